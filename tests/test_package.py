@@ -49,7 +49,7 @@ def test_imports_point_one_way(part):
     assert {name[1] for name in ours} & set(MAY_IMPORT) <= {part, *MAY_IMPORT[part]}
     assert not {name[0] for name in used} & {"mpi4py", "pickle"}
     if part == "overlap":
-        assert {name[2] for name in ours if name[1] == "fci"} == {"_strings"}
+        assert {name[2] for name in ours if name[1] == "fci"} == {"space"}
 
 
 def test_importing_patches_nothing_and_needs_no_extra():

@@ -3,7 +3,7 @@
 import numpy as np
 from pyscf.data.radii import COVALENT
 
-from pyscf_ext.semiempirical._geometry import Geometry, find_pairs
+from pyscf_ext.geometry import Geometry, find_pairs
 
 _BOND = 1.2  # times the sum of the covalent radii
 

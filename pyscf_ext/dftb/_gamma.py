@@ -15,11 +15,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyscf_ext.semiempirical._coulomb import long_range
-from pyscf_ext.semiempirical._domain import Domain
-from pyscf_ext.semiempirical._ewald import REMAINDER_CUTOFF, MeshEwald, remainder
-from pyscf_ext.semiempirical._geometry import Geometry, find_pairs
-from pyscf_ext.semiempirical._radial import PairMatrix, Piecewise, RadialTables
+from pyscf_ext.geometry import Geometry, find_pairs
+from pyscf_ext.semiempirical.electrostatics import (
+    REMAINDER_CUTOFF,
+    MeshEwald,
+    long_range,
+    remainder,
+)
+from pyscf_ext.semiempirical.matrices import Domain
+from pyscf_ext.semiempirical.radial import PairMatrix, Piecewise, RadialTables
 
 MIN_HUBBARD = 0.04  # hartree; the range of s is then 230 bohr
 _NEGLIGIBLE = 1e-10  # hartree: s ends here, as it does in DFTB+

@@ -9,10 +9,10 @@ import numpy as np
 from pyscf_ext.dftb._gamma import ChargeEnergy, Cloud
 from pyscf_ext.dftb._integrals import Integrals
 from pyscf_ext.dftb._repulsion import RepulsivePotentials
-from pyscf_ext.semiempirical._basis import Basis, Matrix
-from pyscf_ext.semiempirical._coulomb import PointCharges
-from pyscf_ext.semiempirical._geometry import Geometry, find_pairs
-from pyscf_ext.semiempirical._hamiltonian import Hamiltonian
+from pyscf_ext.geometry import Geometry, find_pairs
+from pyscf_ext.semiempirical.electrostatics import PointCharges
+from pyscf_ext.semiempirical.matrices import Basis, Matrix
+from pyscf_ext.semiempirical.terms import Hamiltonian
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,9 +11,9 @@ from numpy.polynomial import polynomial
 from pyscf_ext._native import load_kernel, num_threads
 from pyscf_ext.dftb._parameters import ParameterSet
 from pyscf_ext.dftb._skf import COLUMN, SlaterKosterFile
-from pyscf_ext.semiempirical._basis import Basis, Matrix
-from pyscf_ext.semiempirical._geometry import Geometry, Pairs, find_pairs
-from pyscf_ext.semiempirical._radial import TERMS, Piecewise, RadialTables
+from pyscf_ext.geometry import Geometry, Pairs, find_pairs
+from pyscf_ext.semiempirical.matrices import Basis, Matrix
+from pyscf_ext.semiempirical.radial import TERMS, Piecewise, RadialTables
 
 _slako = load_kernel("pyscf_ext.dftb._slako")
 

@@ -14,10 +14,10 @@ from pyscf_ext.dftb._gamma import MIN_HUBBARD, Cloud
 from pyscf_ext.dftb._hamiltonian import Model, TightBinding
 from pyscf_ext.dftb._integrals import Integrals
 from pyscf_ext.dftb._repulsion import RepulsivePotentials
-from pyscf_ext.semiempirical._basis import Basis
-from pyscf_ext.semiempirical._coulomb import PointCharges
-from pyscf_ext.semiempirical._geometry import Geometry
-from pyscf_ext.semiempirical._scf import SemiempiricalSCF
+from pyscf_ext.geometry import Geometry
+from pyscf_ext.semiempirical import SemiempiricalSCF
+from pyscf_ext.semiempirical.electrostatics import PointCharges
+from pyscf_ext.semiempirical.matrices import Basis
 
 _MODEL_OPTIONS = (
     *("params", "scc", "third_order", "shells"),

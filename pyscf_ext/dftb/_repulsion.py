@@ -4,7 +4,7 @@ import numpy as np
 
 from pyscf_ext.dftb._parameters import ParameterSet
 from pyscf_ext.dftb._skf import MAX_RANGE, REPULSION_TERMS
-from pyscf_ext.semiempirical._geometry import Pairs
+from pyscf_ext.geometry import Pairs
 
 
 class RepulsivePotentials:

@@ -14,7 +14,7 @@ from pyscf_ext._native import load_kernel
 from pyscf_ext.fci._integrals import Integrals
 from pyscf_ext.fci._sigma import Operator
 from pyscf_ext.fci._space import WHOLE, Share, Space
-from pyscf_ext.fci._strings import address
+from pyscf_ext.fci.space._strings import address
 
 _elements = load_kernel("pyscf_ext.fci._elements")
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pyscf_ext.fci._integrals import Integrals
 from pyscf_ext.fci._space import Space
-from pyscf_ext.fci._strings import Strings, removals
+from pyscf_ext.fci.space._strings import Strings, removals
 
 COMMUTATOR_TOL = 1e-7
 

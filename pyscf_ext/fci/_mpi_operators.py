@@ -18,7 +18,7 @@ from pyscf_ext.fci._mpi_parity import parity_of
 from pyscf_ext.fci._mpi_sweep import Sweep, kernels
 from pyscf_ext.fci._sigma import Operator
 from pyscf_ext.fci._space import WHOLE, Rows, Share, Space, State
-from pyscf_ext.fci._strings import NIRREP
+from pyscf_ext.fci.space._strings import NIRREP
 
 
 def _over_rows(

@@ -14,7 +14,7 @@ from pyscf_ext import _checks
 from pyscf_ext.fci import _linear, _spin
 from pyscf_ext.fci._integrals import Integrals
 from pyscf_ext.fci._space import BlockedVector, Space, State
-from pyscf_ext.fci._strings import NIRREP
+from pyscf_ext.fci.space._strings import NIRREP
 
 SUBGROUPS = {"Dooh": "D2h", "Coov": "C2v"}
 SYMMETRY_BREAKING_TOL = 1e-3  # hartree; a geometry that is symmetric only to its last digit passes

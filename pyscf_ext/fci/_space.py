@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyscf_ext._native import load_kernel, num_threads
-from pyscf_ext.fci._strings import NIRREP, Strings, count_by_irrep, strings
+from pyscf_ext.fci.space._strings import NIRREP, Strings, count_by_irrep, strings
 
 _vectors = load_kernel("pyscf_ext.fci._vectors")
 

@@ -9,7 +9,7 @@ from pyscf_ext._native import load_kernel
 from pyscf_ext.fci import _tables
 from pyscf_ext.fci._integrals import Integrals
 from pyscf_ext.fci._space import Rows, Space
-from pyscf_ext.fci._strings import Strings
+from pyscf_ext.fci.space._strings import Strings
 
 _vectors = load_kernel("pyscf_ext.fci._vectors")
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyscf_ext.fci._space import Share, share_of
-from pyscf_ext.fci._strings import NIRREP, Strings, removals, strings
+from pyscf_ext.fci.space._strings import NIRREP, Strings, removals, strings
 
 LOOK_AHEAD = 8  # links past the end of a table that the prefetch of tiles.h may read
 MAX_LANES = 16

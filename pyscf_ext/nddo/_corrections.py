@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from pyscf_ext.geometry import Geometry, find_pairs
 from pyscf_ext.nddo._parameters import ANGSTROM, KCAL, Element
-from pyscf_ext.semiempirical._geometry import Geometry, find_pairs
 
 H, C, N, S = 1, 6, 7, 16
 _STRETCH = {(H, C): 1.25, (C, C): 1.2, (C, N): 1.2, (S, S): 1.2}

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from pyscf_ext._native import load_kernel, num_threads
+from pyscf_ext.geometry import Geometry, with_images
 from pyscf_ext.nddo._tables import Model
 from pyscf_ext.nddo._taper import Taper
-from pyscf_ext.semiempirical._domain import Domain
-from pyscf_ext.semiempirical._geometry import Geometry, with_images
+from pyscf_ext.semiempirical.matrices import Domain
 
 _multipoles = load_kernel("pyscf_ext.nddo._multipoles")
 

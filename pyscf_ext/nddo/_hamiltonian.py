@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pyscf_ext.geometry import Geometry
 from pyscf_ext.nddo import _corrections, _tables
 from pyscf_ext.nddo._electrostatics import Electrostatics
 from pyscf_ext.nddo._offsite import Offsite
@@ -16,8 +17,7 @@ from pyscf_ext.nddo._onsite import Onsite
 from pyscf_ext.nddo._parameters import Element
 from pyscf_ext.nddo._states import DensityMatrixHamiltonian, State
 from pyscf_ext.nddo._taper import Taper
-from pyscf_ext.semiempirical._basis import Basis, Matrix
-from pyscf_ext.semiempirical._geometry import Geometry
+from pyscf_ext.semiempirical.matrices import Basis, Matrix
 
 _NOISE = 1e-4, 0.05  # in the guess's occupations, restricted and unrestricted
 

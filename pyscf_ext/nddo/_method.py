@@ -6,13 +6,13 @@ import numpy as np
 from pyscf.data.elements import ELEMENTS
 
 from pyscf_ext import _checks
+from pyscf_ext.geometry import Geometry
 from pyscf_ext.nddo import _parameters, _taper
 from pyscf_ext.nddo._atom import atom_energy
 from pyscf_ext.nddo._hamiltonian import NDDOHamiltonian
 from pyscf_ext.nddo._parameters import KCAL, Element
-from pyscf_ext.semiempirical._basis import Basis
-from pyscf_ext.semiempirical._geometry import Geometry
-from pyscf_ext.semiempirical._scf import SemiempiricalSCF
+from pyscf_ext.semiempirical import SemiempiricalSCF
+from pyscf_ext.semiempirical.matrices import Basis
 
 _DENSE = 400  # orbitals up to which the dense solver is the fastest
 _DENSE_UNRESTRICTED = 2000  # open shells often need its direct minimisation

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyscf_ext.semiempirical._hamiltonian import Hamiltonian
+from pyscf_ext.semiempirical.terms import Hamiltonian
 
 _MEMORY = 20
 _LEAST_SPLITTING = 0.1  # hartree; the preconditioner divides by no less

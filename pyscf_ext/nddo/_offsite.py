@@ -4,10 +4,10 @@ import numpy as np
 from pyscf.lib import cartesian_prod
 
 from pyscf_ext._native import load_kernel, num_threads
+from pyscf_ext.geometry import Geometry
 from pyscf_ext.nddo._tables import Model
 from pyscf_ext.nddo._taper import Taper
-from pyscf_ext.semiempirical._basis import Basis, Matrix
-from pyscf_ext.semiempirical._geometry import Geometry
+from pyscf_ext.semiempirical.matrices import Basis, Matrix
 
 _pairs = load_kernel("pyscf_ext.nddo._pairs")
 

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
+from pyscf_ext.geometry import Geometry
 from pyscf_ext.nddo._minimise import Minimiser
 from pyscf_ext.nddo._onsite import Onsite
-from pyscf_ext.semiempirical._basis import Basis, Matrix
-from pyscf_ext.semiempirical._geometry import Geometry
-from pyscf_ext.semiempirical._hamiltonian import Hamiltonian
-from pyscf_ext.semiempirical._mixing import Anderson, Mixer
+from pyscf_ext.semiempirical.matrices import Basis, Matrix
+from pyscf_ext.semiempirical.mixing import Anderson, Mixer
+from pyscf_ext.semiempirical.terms import Hamiltonian
 from pyscf_ext.sparse import BlockMatrix
 
 State = list[Matrix]  # this rank's blocks of the density matrix of each spin

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from pyscf_ext._native import load_kernel, num_threads
-from pyscf_ext.fci._strings import address, occupations
+from pyscf_ext.fci.space import address, occupations
 from pyscf_ext.overlap._minors import signed_svd
 
 _kernel = load_kernel("pyscf_ext.overlap._transform")

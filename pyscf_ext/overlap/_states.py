@@ -13,7 +13,7 @@ import numpy as np
 from pyscf import gto
 
 from pyscf_ext import _checks
-from pyscf_ext.fci._strings import occupations
+from pyscf_ext.fci.space import occupations
 from pyscf_ext.overlap import _cas, _cis
 
 Y_TREATMENTS = ("xx-yy", "x", "x+y")

@@ -6,9 +6,9 @@ The ASE calculator is `pyscf_ext.semiempirical.ase.Calculator`.
 from importlib import import_module
 from types import ModuleType
 
-from pyscf_ext.semiempirical._gradients import Gradients
-from pyscf_ext.semiempirical._scf import SemiempiricalSCF
-from pyscf_ext.semiempirical._xlbomd import XLBOMD
+from pyscf_ext.semiempirical._method import SemiempiricalSCF
+from pyscf_ext.semiempirical.drivers._gradients import Gradients
+from pyscf_ext.semiempirical.drivers._xlbomd import XLBOMD
 
 __all__ = ["XLBOMD", "Gradients", "SemiempiricalSCF"]
 

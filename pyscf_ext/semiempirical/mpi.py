@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pyscf_ext import _mpi
-from pyscf_ext.semiempirical._domain import Domain, Summable
+from pyscf_ext.semiempirical.matrices import Domain, Summable
 from pyscf_ext.sparse import BlockMatrix
 from pyscf_ext.sparse.mpi import DistributedMatrix, Midpoint
 

@@ -10,7 +10,7 @@ from pyscf import md
 
 from pyscf_ext import dftb, nddo, samples
 from pyscf_ext.dftb._auto import fastest_solver
-from pyscf_ext.semiempirical._geometry import Geometry
+from pyscf_ext.geometry import Geometry
 
 GLYCINE_ZWITTERION = """
     N -1.44 0.00 0.00;  C 0.00 0.42 0.00;  C 0.96 -0.80 0.00;  O 2.17 -0.52 0.05; O 0.38 -1.92 -0.05

@@ -13,8 +13,9 @@ from pyscf import ao2mo, lib
 from pyscf.fci import cistring, direct_spin1, direct_uhf, spin_op
 
 from pyscf_ext import fci
-from pyscf_ext.fci import _density, _integrals, _sigma, _spin, _strings
+from pyscf_ext.fci import _density, _integrals, _sigma, _spin
 from pyscf_ext.fci._space import Rows, Space, State
+from pyscf_ext.fci.space import _strings
 
 pytestmark = pytest.mark.usefixtures("as_if_large")
 
@@ -70,7 +71,7 @@ def test_strings_are_in_pyscfs_order(norb, n):
 
 def test_strings_load_without_the_solver_or_mpi():
     code = (
-        "import sys, pyscf_ext.fci._strings; assert 'pyscf_ext.fci._solver' not in sys.modules;"
+        "import sys, pyscf_ext.fci.space._strings; assert 'pyscf_ext.fci._solver' not in sys.modules;"
         "pyscf_ext.fci.FCI; assert 'mpi4py' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

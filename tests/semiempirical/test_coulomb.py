@@ -9,9 +9,9 @@ from pyscf import lib
 from scipy.special import erfc
 
 from pyscf_ext import samples
-from pyscf_ext.semiempirical import _coulomb, _ewald
-from pyscf_ext.semiempirical._domain import Domain
-from pyscf_ext.semiempirical._geometry import Geometry, find_pairs
+from pyscf_ext.geometry import Geometry, find_pairs
+from pyscf_ext.semiempirical.electrostatics import _coulomb, _ewald
+from pyscf_ext.semiempirical.matrices import Domain
 
 
 def inverse_distances(coords):

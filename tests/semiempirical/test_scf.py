@@ -12,7 +12,7 @@ import pytest
 from dftb.systems import WATER, molecule, moved, run
 
 from pyscf_ext import density, dftb, samples
-from pyscf_ext.semiempirical._mixing import Anderson
+from pyscf_ext.semiempirical.mixing import Anderson
 
 FCC = np.array([[0, 0, 0], [0, 1, 1], [1, 0, 1], [1, 1, 0]]) / 2
 

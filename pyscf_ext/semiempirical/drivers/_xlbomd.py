@@ -15,11 +15,10 @@ from typing import Any
 import numpy as np
 
 from pyscf_ext import _checks
-from pyscf_ext.semiempirical import _checkpoint
-from pyscf_ext.semiempirical._gradients import GradientScanner
-from pyscf_ext.semiempirical._hamiltonian import Hamiltonian, State
-from pyscf_ext.semiempirical._scf import SemiempiricalSCF
-from pyscf_ext.semiempirical._system import Step, System
+from pyscf_ext.semiempirical._method import SemiempiricalSCF
+from pyscf_ext.semiempirical.drivers._gradients import GradientScanner
+from pyscf_ext.semiempirical.scf import Step, System, _checkpoint
+from pyscf_ext.semiempirical.terms import Hamiltonian, State
 
 _KAPPA, _ALPHA = 1.84, 0.0055
 _DAMPING = np.array([-14, 36, -27, -2, 12, -6, 1])

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from pyscf import lib
 from scipy.spatial import cKDTree
 
-from pyscf_ext.semiempirical._geometry import Geometry, find_pairs
+from pyscf_ext.geometry import Geometry, find_pairs
 
 
 @given(

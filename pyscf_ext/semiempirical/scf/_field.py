@@ -1,4 +1,4 @@
-"""The PySCF-style class that DFTB and NDDO derive from."""
+"""The self-consistent field: options, the choice of a solver, warm starts and the log."""
 
 import time
 from contextlib import nullcontext
@@ -11,12 +11,11 @@ from pyscf.data import nist
 from pyscf_ext import _checks, _mpi, density
 from pyscf_ext._files import PathLike
 from pyscf_ext._native import serial_blas
-from pyscf_ext.semiempirical import _checkpoint
-from pyscf_ext.semiempirical._basis import Basis, BlockBasis, DenseBasis
-from pyscf_ext.semiempirical._geometry import Geometry
-from pyscf_ext.semiempirical._gradients import Gradients
-from pyscf_ext.semiempirical._hamiltonian import Hamiltonian, State
-from pyscf_ext.semiempirical._system import COLD_ACCURACY, WARM_ACCURACY, Step, System
+from pyscf_ext.geometry import Geometry
+from pyscf_ext.semiempirical.matrices import Basis, BlockBasis, DenseBasis
+from pyscf_ext.semiempirical.scf import _checkpoint
+from pyscf_ext.semiempirical.scf._system import COLD_ACCURACY, WARM_ACCURACY, Step, System
+from pyscf_ext.semiempirical.terms import Hamiltonian, State
 
 SOLVERS = ("auto", "dense", "sp2", "local")
 BOLTZMANN = nist.BOLTZMANN / nist.HARTREE2J  # hartree / K
@@ -24,26 +23,8 @@ _NO_GAP = 1e-4  # hartree: which orbitals are occupied is then arbitrary
 _DENSE_MATRICES = 7  # held at once for one spin, LAPACK's workspace included
 
 
-class SemiempiricalSCF(lib.StreamObject):
-    """A self-consistent calculation in a minimal valence basis. The basis of `mol` is ignored.
-
-    Attributes:
-        solver: 'dense', 'sp2', 'local', or 'auto' for the fastest that applies.
-        comm: an mpi4py communicator to divide the calculation over, with the SP2 solver.
-        conv_tol: the largest change of a charge in the last cycle. Sparse solvers drop matrix
-            elements below a tenth of it.
-        max_cycle: the most density builds.
-        mixing: the damping of Anderson mixing, in (0, 1]; None for the method's default.
-        temperature: of Fermi smearing, in kelvin; needs the dense solver.
-        unrestricted: whether each spin has its own orbitals; None for `mol.spin != 0`.
-        chkfile: a file that receives the state in every cycle.
-        init_guess: 'chk' starts from `chkfile`; None from the last result, or else the atoms.
-
-    Results:
-        e_tot, e_free: the energy, and that minus T S, in hartree.
-        charges: (natm,) net atomic charges.
-        converged, cycles, solver_used.
-    """
+class SelfConsistentField(lib.StreamObject):
+    """The options and the loop of an SCF; `SemiempiricalSCF` describes them."""
 
     conv_tol = 1e-6
     max_cycle = 100
@@ -80,7 +61,7 @@ class SemiempiricalSCF(lib.StreamObject):
         """The fastest solver for a system with a gap."""
         raise NotImplementedError
 
-    def reset(self, mol: Any = None) -> "SemiempiricalSCF":
+    def reset(self, mol: Any = None) -> "SelfConsistentField":
         """Forget all results and warm starts, and take `mol` if it is given."""
         if mol is not None:
             self.mol = mol
@@ -102,7 +83,7 @@ class SemiempiricalSCF(lib.StreamObject):
         quiet = self.comm is not None and self.comm.rank != 0
         return lib.logger.Logger(self.stdout, 0 if quiet else self.verbose)
 
-    def dump_flags(self, verbose: int | None = None) -> "SemiempiricalSCF":
+    def dump_flags(self, verbose: int | None = None) -> "SelfConsistentField":
         """Log the options."""
         log = self._log() if verbose is None else lib.logger.new_logger(self, verbose)
         log.info("\n******** %s ********", type(self).__name__)
@@ -264,7 +245,7 @@ class SemiempiricalSCF(lib.StreamObject):
         log = self._log()
         smear = "set a temperature, such as temperature=1000, with solver='dense'"
         if self.converged:
-            note = log.info if isinstance(self, Scanner) else log.note
+            note = log.info if isinstance(self, lib.SinglePointScanner) else log.note
             note("converged %s energy = %.15g", self._name, self.e_tot)
             if gap < _NO_GAP and not self.temperature:
                 log.warn("The HOMO-LUMO gap is only %.1e hartree: %s.", gap, smear)
@@ -293,55 +274,6 @@ class SemiempiricalSCF(lib.StreamObject):
         if self._system is None or not self._system.hamiltonian.geometry.matches(self.mol):
             self.kernel()
         return self._result()
-
-    def dip_moment(self, unit: str = "Debye") -> np.ndarray:
-        """The dipole moment (3,) about the origin, in 'Debye' or 'AU'."""
-        _checks.choice(str(unit).upper(), "unit", ("DEBYE", "AU"))
-        system, step = self._result()
-        dipole = system.hamiltonian.dipole(step.state_out)
-        return dipole if unit.upper() == "AU" else dipole * nist.AU2DEBYE
-
-    def make_rdm1(self) -> Any:
-        """The density matrix, or (alpha, beta) if unrestricted.
-
-        Sparse solvers give SciPy CSR matrices, with the elements that the method needs.
-        """
-        system, step = self._result()
-        hamiltonian = system.hamiltonian
-        dms = [hamiltonian.basis.export(dm) * hamiltonian.occupancy for dm in step.dms]
-        return dms[0] if len(dms) == 1 else tuple(dms)
-
-    def nuc_grad_method(self) -> Gradients:
-        return Gradients(self)
-
-    def Gradients(self) -> Any:
-        """The object whose `kernel()` gives the nuclear gradient."""
-        return self.nuc_grad_method()
-
-    def as_scanner(self) -> Any:
-        """A copy that, called with a geometry, returns `e_tot`, starting from its last result."""
-        if isinstance(self, Scanner):
-            return self
-        scanner = lib.set_class(self.copy(), (Scanner, type(self)))
-        scanner._solvers = ((), [])  # they have a state, which this object's gradient still needs
-        return scanner
-
-
-class Scanner(lib.SinglePointScanner):
-    """Mixed into a copy of a calculation by `as_scanner`."""
-
-    def __call__(self: Any, mol_or_geom: Any) -> float:
-        self._move_to(mol_or_geom)
-        energy = self.kernel()
-        self.init_guess = None  # from now on the last result is the better start
-        return energy
-
-    def _move_to(self: Any, mol_or_geom: Any) -> None:
-        """Take a Mole, a Cell, or whatever `Mole.set_geom_` takes."""
-        if isinstance(mol_or_geom, gto.MoleBase):
-            self.mol = mol_or_geom
-        else:
-            self.mol = self.mol.set_geom_(mol_or_geom, inplace=False)
 
 
 def _new_solver(name: str, kt: float) -> density.DensitySolver:

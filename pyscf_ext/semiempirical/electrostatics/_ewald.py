@@ -12,11 +12,11 @@ import scipy.fft
 import scipy.special
 
 from pyscf_ext._native import load_kernel, num_threads
-from pyscf_ext.semiempirical._domain import Domain
-from pyscf_ext.semiempirical._geometry import Geometry, find_pairs
-from pyscf_ext.semiempirical._radial import PairMatrix, Piecewise, RadialTables
+from pyscf_ext.geometry import Geometry, find_pairs
+from pyscf_ext.semiempirical.matrices import Domain
+from pyscf_ext.semiempirical.radial import PairMatrix, Piecewise, RadialTables
 
-_longrange = load_kernel("pyscf_ext.semiempirical._longrange")
+_longrange = load_kernel("pyscf_ext.semiempirical.electrostatics._longrange")
 
 # With splines of order 12, these give the potential of a unit charge to 1e-10 hartree.
 REMAINDER_CUTOFF = 20.0  # bohr

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pyscf_ext.semiempirical._basis import Basis, Matrix
-from pyscf_ext.semiempirical._geometry import Geometry
-from pyscf_ext.semiempirical._mixing import Anderson, Mixer
+from pyscf_ext.geometry import Geometry
+from pyscf_ext.semiempirical.matrices import Basis, Matrix
+from pyscf_ext.semiempirical.mixing import Anderson, Mixer
 
 State = Any
 

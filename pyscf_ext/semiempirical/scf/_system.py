@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyscf_ext.density import Density, DensitySolver
-from pyscf_ext.semiempirical._basis import Matrix
-from pyscf_ext.semiempirical._hamiltonian import Hamiltonian, State
+from pyscf_ext.semiempirical.matrices import Matrix
+from pyscf_ext.semiempirical.terms import Hamiltonian, State
 
 # A sparse solver is cheaper while the charges need only be right to a part of their last change.
 _DRAFT_FRACTION = 0.02

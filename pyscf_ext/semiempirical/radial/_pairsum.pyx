@@ -7,7 +7,7 @@ from cython.parallel cimport prange, threadid
 from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t
 
-from pyscf_ext.semiempirical._radial cimport Table, piece, slope, value
+from pyscf_ext.semiempirical.radial.tables cimport Table, piece, slope, value
 
 cdef enum:
     BATCH = 64

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyscf_ext._files import PathLike, read_hdf5, write_hdf5
-from pyscf_ext.semiempirical._hamiltonian import Hamiltonian, State
+from pyscf_ext.semiempirical.terms import Hamiltonian, State
 
 _KIND = "semiempirical"
 _VERSION = 1

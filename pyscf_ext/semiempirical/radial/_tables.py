@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyscf_ext._native import load_kernel, num_threads
-from pyscf_ext.semiempirical._geometry import Pairs
+from pyscf_ext.geometry import Pairs
 
-_pairsum = load_kernel("pyscf_ext.semiempirical._pairsum")
+_pairsum = load_kernel("pyscf_ext.semiempirical.radial._pairsum")
 
 TERMS = 8
 _INDEX = np.dtype([("offset", "i8"), ("pieces", "i8"), ("columns", "i8"), ("density", "f8")])

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyscf_ext._native import load_kernel, num_threads
-from pyscf_ext.semiempirical._domain import Domain
-from pyscf_ext.semiempirical._geometry import Geometry, Pairs, find_pairs
+from pyscf_ext.geometry import Geometry, Pairs, find_pairs
+from pyscf_ext.semiempirical.matrices._domain import Domain
 from pyscf_ext.sparse import BlockMatrix, partition
 
-_layout = load_kernel("pyscf_ext.semiempirical._layout")
+_layout = load_kernel("pyscf_ext.semiempirical.matrices._layout")
 
 _DRIFT = 3.0  # bohr by which a block may spread before the atoms are partitioned again
 

@@ -10,7 +10,7 @@ from pyscf.data import elements
 from pyscf_ext import _checks
 from pyscf_ext._native import load_kernel, num_threads
 
-_neighbours = load_kernel("pyscf_ext.semiempirical._neighbours")
+_neighbours = load_kernel("pyscf_ext.geometry._neighbours")
 
 COINCIDENT = 0.1  # bohr
 _COLUMN_WIDTH = 8.0  # bohr; narrower columns cost more to find than they save

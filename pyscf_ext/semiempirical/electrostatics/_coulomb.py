@@ -9,12 +9,18 @@ from functools import cache
 import numpy as np
 
 from pyscf_ext._native import load_kernel, num_threads
-from pyscf_ext.semiempirical._domain import Domain
-from pyscf_ext.semiempirical._ewald import REMAINDER_CUTOFF, MeshEwald, PlainEwald, Split, remainder
-from pyscf_ext.semiempirical._geometry import COINCIDENT, MAX_COORDINATE, Geometry, find_pairs
-from pyscf_ext.semiempirical._radial import PairMatrix, Piecewise, RadialTables
+from pyscf_ext.geometry import COINCIDENT, MAX_COORDINATE, Geometry, find_pairs
+from pyscf_ext.semiempirical.electrostatics._ewald import (
+    REMAINDER_CUTOFF,
+    MeshEwald,
+    PlainEwald,
+    Split,
+    remainder,
+)
+from pyscf_ext.semiempirical.matrices import Domain
+from pyscf_ext.semiempirical.radial import PairMatrix, Piecewise, RadialTables
 
-_longrange = load_kernel("pyscf_ext.semiempirical._longrange")
+_longrange = load_kernel("pyscf_ext.semiempirical.electrostatics._longrange")
 
 
 # The error of a potential in float32, per unit of charge and per bohr of the cluster's radius: it

@@ -1,0 +1,82 @@
+"""The PySCF-style class that DFTB and NDDO derive from."""
+
+from typing import Any
+
+import numpy as np
+from pyscf import gto, lib
+from pyscf.data import nist
+
+from pyscf_ext import _checks
+from pyscf_ext.semiempirical.drivers._gradients import Gradients
+from pyscf_ext.semiempirical.scf import SelfConsistentField
+
+
+class SemiempiricalSCF(SelfConsistentField):
+    """A self-consistent calculation in a minimal valence basis. The basis of `mol` is ignored.
+
+    Attributes:
+        solver: 'dense', 'sp2', 'local', or 'auto' for the fastest that applies.
+        comm: an mpi4py communicator to divide the calculation over, with the SP2 solver.
+        conv_tol: the largest change of a charge in the last cycle. Sparse solvers drop matrix
+            elements below a tenth of it.
+        max_cycle: the most density builds.
+        mixing: the damping of Anderson mixing, in (0, 1]; None for the method's default.
+        temperature: of Fermi smearing, in kelvin; needs the dense solver.
+        unrestricted: whether each spin has its own orbitals; None for `mol.spin != 0`.
+        chkfile: a file that receives the state in every cycle.
+        init_guess: 'chk' starts from `chkfile`; None from the last result, or else the atoms.
+
+    Results:
+        e_tot, e_free: the energy, and that minus T S, in hartree.
+        charges: (natm,) net atomic charges.
+        converged, cycles, solver_used.
+    """
+
+    def dip_moment(self, unit: str = "Debye") -> np.ndarray:
+        """The dipole moment (3,) about the origin, in 'Debye' or 'AU'."""
+        _checks.choice(str(unit).upper(), "unit", ("DEBYE", "AU"))
+        system, step = self._result()
+        dipole = system.hamiltonian.dipole(step.state_out)
+        return dipole if unit.upper() == "AU" else dipole * nist.AU2DEBYE
+
+    def make_rdm1(self) -> Any:
+        """The density matrix, or (alpha, beta) if unrestricted.
+
+        Sparse solvers give SciPy CSR matrices, with the elements that the method needs.
+        """
+        system, step = self._result()
+        hamiltonian = system.hamiltonian
+        dms = [hamiltonian.basis.export(dm) * hamiltonian.occupancy for dm in step.dms]
+        return dms[0] if len(dms) == 1 else tuple(dms)
+
+    def nuc_grad_method(self) -> Gradients:
+        return Gradients(self)
+
+    def Gradients(self) -> Any:
+        """The object whose `kernel()` gives the nuclear gradient."""
+        return self.nuc_grad_method()
+
+    def as_scanner(self) -> Any:
+        """A copy that, called with a geometry, returns `e_tot`, starting from its last result."""
+        if isinstance(self, Scanner):
+            return self
+        scanner = lib.set_class(self.copy(), (Scanner, type(self)))
+        scanner._solvers = ((), [])  # they have a state, which this object's gradient still needs
+        return scanner
+
+
+class Scanner(lib.SinglePointScanner):
+    """Mixed into a copy of a calculation by `as_scanner`."""
+
+    def __call__(self: Any, mol_or_geom: Any) -> float:
+        self._move_to(mol_or_geom)
+        energy = self.kernel()
+        self.init_guess = None  # from now on the last result is the better start
+        return energy
+
+    def _move_to(self: Any, mol_or_geom: Any) -> None:
+        """Take a Mole, a Cell, or whatever `Mole.set_geom_` takes."""
+        if isinstance(mol_or_geom, gto.MoleBase):
+            self.mol = mol_or_geom
+        else:
+            self.mol = self.mol.set_geom_(mol_or_geom, inplace=False)

@@ -1,0 +1,1 @@
+"""What moves the atoms: gradients and extended-Lagrangian dynamics."""

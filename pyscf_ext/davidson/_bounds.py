@@ -13,7 +13,9 @@ from pyscf_ext.davidson._codec import Accuracy, kernels
 from pyscf_ext.davidson._problem import Operator
 from pyscf_ext.davidson._subspace import Space
 
-BOUNDS = ("budget", "eq3", "eq5", "eq6", "eq8")
+# The paper's equation numbers are aliases.
+_ALIASES = {"eq3": "dachsel_lischka", "eq5": "matrix", "eq6": "diagonal", "eq8": "quadratic"}
+BOUNDS = ("budget", *_ALIASES.values(), *_ALIASES)
 
 _TRIAL_ERROR = 0.03  # of a unit trial vector
 _SHARE = 0.15  # of the residual tolerance, for the errors of all products together
@@ -69,12 +71,12 @@ class Budget:
 class EnergyBound(Budget):
     """Bounds beta on the change of any element of the solution u, for an energy error `tau`.
 
-    With e = (1, ..., 1), D the diagonal and E the Ritz value:
+    With e = (1, ..., 1), D the diagonal and E the Ritz value, by the paper's equation numbers:
 
-        eq3   beta^2 = tau / e|D - E|e
-        eq5   beta^2 = tau / (e|H - E|e + n tau)
-        eq6   beta^2 = tau / (e|D - E|e + n tau)
-        eq8   beta = sqrt(a^2 + tau / e|H|e) - a,  a = e|Hu| / e|H|e
+        dachsel_lischka (3)   beta^2 = tau / e|D - E|e
+        matrix          (5)   beta^2 = tau / (e|H - E|e + n tau)
+        diagonal        (6)   beta^2 = tau / (e|D - E|e + n tau)
+        quadratic       (8)   beta = sqrt(a^2 + tau / e|H|e) - a,  a = e|Hu| / e|H|e
 
     As in the paper, the absolute value of a matrix's sum stands for the sum of its absolute values.
     Hu is taken as E u. A vector with the coefficient c may change by beta / |c|.
@@ -90,8 +92,8 @@ class EnergyBound(Budget):
         multiply: Operator,
     ) -> None:
         super().__init__(space, tol_residual, slots)
-        self._space, self._name, self._tau, self._beta = space, name, tau, 0.0
-        if name in ("eq5", "eq8"):
+        self._space, self._name, self._tau, self._beta = space, _ALIASES.get(name, name), tau, 0.0
+        if self._name in ("matrix", "quadratic"):
             rows = multiply([np.ones(space.n)])[0]
         elif space.diagonal is not None:
             rows = space.diagonal
@@ -102,13 +104,13 @@ class EnergyBound(Budget):
     def observe(self, values: np.ndarray, vector: Callable[[], np.ndarray]) -> None:
         super().observe(values, vector)
         tau, tiny = self._tau, np.finfo(float).eps
-        if self._name == "eq8":
+        if self._name == "quadratic":
             u = vector()
             linear = abs(values[0]) * self._space.sum(np.abs(u, out=u).sum(keepdims=True))[0]
             # The root above, without its cancellation.
             self._beta = tau / max(linear + np.sqrt(linear**2 + tau * abs(self._sum)), tiny)
         else:
-            extra = 0.0 if self._name == "eq3" else self._n * tau
+            extra = 0.0 if self._name == "dachsel_lischka" else self._n * tau
             self._beta = np.sqrt(tau / max(abs(self._sum - self._n * values[0]) + extra, tiny))
 
     def trial(self, weight: float, residual: float) -> Accuracy:

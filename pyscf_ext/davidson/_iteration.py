@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 from pyscf.lib import logger
@@ -15,14 +15,27 @@ from pyscf_ext.davidson._problem import Problem, vector
 from pyscf_ext.davidson._store import Ledger
 from pyscf_ext.davidson._subspace import Lazy, Space, Subspace
 
-if TYPE_CHECKING:
-    from pyscf_ext.davidson._solver import Davidson
-
 # So many residual norms above the last wanted root, a guard has under a fifth of its weight below.
 _GUARD_MARGIN = 2.0
 _PATIENCE = 8  # cycles without a smaller residual, before trial vectors are stored more finely
 _SMALL_SPACE = 1 << 15
 _ROUNDING = 8 * np.finfo(float).eps
+
+
+class Options(Protocol):
+    """What the iteration reads of a `Davidson`, which describes each."""
+
+    compression: str | None
+    bound: str
+    tau: float | None
+    tol: float
+    tol_residual: float | None
+    max_cycle: int
+    max_space: int
+    lindep: float
+    level_shift: float
+    max_memory: float
+    batch: int | None
 
 
 @dataclass
@@ -55,7 +68,7 @@ def work_bytes(n: int, nroots: int, batch: int = 1) -> int:
 class Iteration:
     """One solve. Root k has the energy e[k] and the vector V c[k]; guard roots follow `nroots`."""
 
-    def __init__(self, options: "Davidson", problem: Problem, nroots: int) -> None:
+    def __init__(self, options: Options, problem: Problem, nroots: int) -> None:
         self.options, self.problem, self.nroots = options, problem, nroots
         self.log, self.stats = logger.new_logger(options), Stats()
         self.tolerance = options.tol_residual or options.tol**0.5

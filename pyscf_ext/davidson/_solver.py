@@ -24,8 +24,9 @@ class Davidson(lib.StreamObject):
     Attributes:
         compression: "bitwise" rounds every element, "elementwise" drops the small ones, and None
             keeps float64.
-        bound: how much may be lost. "budget" follows from the residual tolerance; "eq3", "eq5",
-            "eq6" and "eq8" are the bounds of Gansterer, Kreuzer and Lischka.
+        bound: how much may be lost. "budget" follows from the residual tolerance.
+            "dachsel_lischka", "matrix", "diagonal" and "quadratic" are equations 3, 5, 6 and 8 of
+            Gansterer, Kreuzer and Lischka; "eq3", "eq5", "eq6" and "eq8" are aliases.
         tau: the energy error that those four allow. None: `tol`.
         tol: the largest change of a converged eigenvalue.
         tol_residual: the largest norm of a converged residual. None: sqrt(tol).

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pyscf_ext.fci._molecule import FCI
     from pyscf_ext.fci._solver import FCISolver
-    from pyscf_ext.fci._space import BlockedVector
+    from pyscf_ext.fci.space._space import BlockedVector
 
 __all__ = ["FCI", "BlockedVector", "FCISolver"]
 
 # Names load on first use: the string tables then come without the solver, and `mpi` only if asked.
-_HOMES = {"FCI": "_molecule", "BlockedVector": "_space", "FCISolver": "_solver"}
+_HOMES = {"FCI": "_molecule", "BlockedVector": "space._space", "FCISolver": "_solver"}
 
 
 def __getattr__(name: str) -> Any:

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from pyscf.fci import direct_spin1, spin_op
 
-from pyscf_ext.fci import _density, _guess, _integrals, _problem, _sigma, _spin
-from pyscf_ext.fci._density import Densities
-from pyscf_ext.fci._integrals import Integrals
-from pyscf_ext.fci._space import BlockedVector, State
+from pyscf_ext.fci.rdm import _density
+from pyscf_ext.fci.rdm._density import Densities
+from pyscf_ext.fci.sigma import _integrals, _sigma, _spin
+from pyscf_ext.fci.sigma._integrals import Integrals
+from pyscf_ext.fci.solve import _guess, _problem
+from pyscf_ext.fci.space._space import BlockedVector, State
 
 NEGLIGIBLE_INTEGRAL = 1e-11  # hartree; one that symmetry forbids is dropped below this
 

@@ -16,11 +16,12 @@ from pyscf_ext import _checks
 from pyscf_ext._files import PathLike
 from pyscf_ext._native import serial_blas
 from pyscf_ext.davidson import Stats
-from pyscf_ext.fci import _checkpoint, _integrals, _linear, _problem, _spin
 from pyscf_ext.fci._methods import VectorMethods, as_fcivector
-from pyscf_ext.fci._problem import Problem
-from pyscf_ext.fci._solve import Options, Solve
-from pyscf_ext.fci._space import BlockedVector, Space
+from pyscf_ext.fci.sigma import _integrals, _linear, _spin
+from pyscf_ext.fci.solve import _checkpoint, _problem
+from pyscf_ext.fci.solve._problem import Problem
+from pyscf_ext.fci.solve._solve import Options, Solve
+from pyscf_ext.fci.space._space import BlockedVector, Space
 
 SMALL_MEMORY = 100  # MB that a solve may use even if the process is already over max_memory
 

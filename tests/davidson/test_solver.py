@@ -373,3 +373,15 @@ def test_scratch_files_never_have_a_name_and_are_closed(tmp_path, monkeypatch, c
 def test_bad_input(arguments, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         davidson1(*arguments, **options)
+
+
+@pytest.mark.parametrize(
+    "name, alias",
+    [("dachsel_lischka", "eq3"), ("matrix", "eq5"), ("diagonal", "eq6"), ("quadratic", "eq8")],
+)
+def test_a_bound_and_its_equation_number_are_one(name, alias):
+    solvers = [Davidson(bound=bound, tol=1e-9) for bound in (name, alias, "budget")]
+    for solver in solvers:
+        solver.kernel(A, UNIT[0])
+    assert solvers[0].stats.stored_bytes == solvers[1].stats.stored_bytes
+    assert solvers[0].stats.stored_bytes != solvers[2].stats.stored_bytes

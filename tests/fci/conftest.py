@@ -1,6 +1,7 @@
 import pytest
 
-from pyscf_ext.fci import _guess, _parity, _problem, _solve, _space
+from pyscf_ext.fci.solve import _guess, _problem, _solve
+from pyscf_ext.fci.space import _parity, _space
 
 
 @pytest.fixture

@@ -1,0 +1,1 @@
+"""One- and two-particle density and transition matrices."""

@@ -1,0 +1,245 @@
+"""sigma = H c, as its diagonal, same-spin and opposite-spin parts.
+
+The split is that of Gan et al., J. Chem. Phys. 119, 47 (2003), equations 5 and 10.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from pyscf_ext._native import load_kernel
+from pyscf_ext.fci.sigma._integrals import Integrals
+from pyscf_ext.fci.space import _tables
+from pyscf_ext.fci.space._parity import add_mirror, parity_of
+from pyscf_ext.fci.space._space import WHOLE, Rows, Share, Space, share_of
+
+_opposite = load_kernel("pyscf_ext.fci.sigma._opposite")
+_same = load_kernel("pyscf_ext.fci.sigma._same")
+_vectors = load_kernel("pyscf_ext.fci.space._vectors")
+
+PANEL_ROW_BYTES = 768
+PANEL_BYTES = 16 << 20
+
+
+def panel_width(space: Space, spin: int, itemsize: int) -> int:
+    """Spectator strings in a panel: whole register tiles, and some panels for every thread."""
+    tile = 2 * _opposite.vector_bytes
+    strings, spectators = space.longest[spin], space.longest[1 - spin]
+    wanted = min(PANEL_ROW_BYTES, PANEL_BYTES // max(1, strings))
+    per_thread = -(-spectators * itemsize // (space.threads * tile))
+    return max(1, min(wanted // tile, per_thread)) * tile // itemsize
+
+
+@lru_cache(maxsize=64)
+def panels(space: Space, spin: int, width: int) -> np.ndarray:
+    """Rows (offset, stride, irrep, strings, width, spectators before), by the spectators' irrep."""
+    rows, before = [], 0
+    for spectator in range(len(space.shapes)):
+        irrep = spectator ^ space.wfnsym
+        offset, *shape = space.layout[spectator if spin else irrep].tolist()
+        for first in range(0, shape[1 - spin], width):
+            start = offset + first * (shape[1] if spin else 1)
+            count = min(width, shape[1 - spin] - first)
+            rows.append((start, shape[1], irrep, shape[spin], count, before + first))
+        before += shape[1 - spin]
+    return np.array(rows, np.int64).reshape(-1, 6)
+
+
+@lru_cache(maxsize=8)
+def pair_elements(norb: int) -> tuple[np.ndarray, np.ndarray]:
+    """Flat indices of (pr|qs) and (ps|qr), for the pairs p > q (rows) and r > s (columns)."""
+    r, s = np.tril_indices(norb, -1)
+    p, q = r[:, None], s[:, None]
+    return ((p * norb + r) * norb + q) * norb + s, ((p * norb + s) * norb + q) * norb + r
+
+
+@lru_cache(maxsize=8)
+def _spectator_numbers(piece: Space, spin: int) -> np.ndarray:
+    """Occupation numbers of the other spin's strings, in the order of the panels."""
+    irreps = [g if spin else g ^ piece.wfnsym for g in range(len(piece.shapes))]
+    addresses = np.concatenate([piece.block_strings(g)[1 - spin] for g in irreps])
+    return (piece.alpha if spin else piece.beta).numbers(addresses)
+
+
+@lru_cache(maxsize=8)
+def _symmetric_pairs(orbsym: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs p >= q within one irrep: their flat indices, and their numbers (norb, norb)."""
+    p, q = np.nonzero(np.tril(np.equal.outer(orbsym, orbsym)))
+    number = np.full((len(orbsym),) * 2, -1, np.int32)
+    number[p, q] = number[q, p] = np.arange(p.size)
+    return p * len(orbsym) + q, number
+
+
+def batches_of(space: Space, single: bool = False) -> _tables.Batches:
+    """The units of opposite-spin work. Both spins must have electrons."""
+    return _tables.batches(space.alpha, _opposite.vector_bytes // (4 if single else 8))
+
+
+def one_electron_product(h: tuple[np.ndarray, ...], space: Space, c: np.ndarray) -> np.ndarray:
+    """sum h_pq E_pq c for the alpha and beta matrices `h`."""
+    out = np.zeros(space.size)
+    for spin, strings in enumerate([space.alpha, space.beta]):
+        if strings.n:
+            cuts = panels(space, spin, panel_width(space, spin, 8))
+            family = _tables.families(strings, 1)
+            _same.sigma["double"](h[spin], family, cuts, spin, c, out, space.threads)
+    return out
+
+
+def work_bytes(space: Space) -> int:
+    """An upper estimate of the tables, the integrals and the threads' buffers of the kernels."""
+    norb, total = space.norb, 10 * 8 * space.norb**4
+    for n, count in set(zip(space.nelec, space.dense_shape, strict=True)):
+        total += count * (40 * n * n + 70 * n * (norb - n + 2))  # while they are being sorted
+    longest = max(space.longest)
+    packed_rows = (norb - space.nelec[0] + 1) * longest * _opposite.vector_bytes
+    panel = min(longest * PANEL_ROW_BYTES, max(PANEL_BYTES, longest * 2 * _opposite.vector_bytes))
+    blocks = min(norb**4 * _opposite.vector_bytes, 13 << 20)
+    return total + space.threads * (2 * max(packed_rows, panel) + blocks)
+
+
+class Operator:
+    """One set of integrals, applied to vectors of one space.
+
+    Only the sum of the `add_` parts has a meaning: H without its diagonal. With `single` they work
+    in float32, which errs by about 1e-7 of that sum. With `half`, for restricted integrals and
+    c = +-c.T, the alpha and opposite-spin parts add up to an X for which X +- X.T is the result.
+    """
+
+    def __init__(self, integrals: Integrals, space: Space) -> None:
+        self.integrals = integrals
+        self.space = space
+        self._arrays: dict[tuple, np.ndarray] = {}
+
+    def _string_energies(self, spin: int, numbers: np.ndarray) -> np.ndarray:
+        eri = self.integrals.eri[2 * spin]
+        interaction = 0.5 * (np.einsum("ppqq->pq", eri) - np.einsum("pqqp->pq", eri))
+        return ((numbers @ interaction + self.integrals.h[spin].diagonal()) * numbers).sum(axis=1)
+
+    def diagonal(
+        self,
+        c: np.ndarray | None = None,
+        piece: Space | None = None,
+        out: np.ndarray | None = None,
+        factor: float = 1.0,
+    ) -> np.ndarray:
+        """The diagonal over a piece (default: the space), times `factor` and any `c`."""
+        piece = piece or self.space
+        out = np.empty(piece.size) if out is None else out
+        coulomb = factor * np.einsum("ppqq->pq", self.integrals.eri[1])
+        inputs = {} if c is None else piece.blocks(c)
+        for irrep, block in piece.blocks(out).items():
+            rows, columns = piece.block_strings(irrep)
+            beta = piece.beta.numbers(columns).astype(float)
+            _vectors.diagonal(
+                factor * self._string_energies(0, piece.alpha.numbers(rows).astype(float)),
+                factor * self._string_energies(1, beta),
+                piece.alpha.occupied[rows],
+                np.einsum("pq,jq->pj", coulomb, beta, order="C"),
+                inputs.get(irrep),
+                block,
+                piece.threads,
+            )
+        return out
+
+    def _same_spin_matrix(self, spin: int) -> np.ndarray:
+        """Elements between orbitals (one electron) or pairs, into which h is then absorbed."""
+        norb, n = self.space.norb, self.space.nelec[spin]
+        matrix = self.integrals.h[spin].copy()
+        if n > 1:
+            eri = self.integrals.eri[2 * spin].copy()
+            np.einsum("pqrr->rpq", eri)[:] += matrix / (n - 1)
+            np.einsum("rrpq->rpq", eri)[:] += matrix / (n - 1)
+            direct, exchange = pair_elements(norb)
+            matrix = eri.take(direct) - eri.take(exchange)
+        np.fill_diagonal(matrix, 0)
+        return matrix
+
+    def add_same_spin(
+        self,
+        spin: int,
+        c: np.ndarray,
+        out: np.ndarray,
+        piece: Space | None = None,
+        half: bool = False,
+        single: bool = False,
+        tasks: Share = WHOLE,
+    ) -> None:
+        """out += the replacements of spin 0 (alpha) or 1 (beta) alone, for a share of the panels.
+
+        The piece may have a share of the columns for alpha, and of the rows for beta. The alpha
+        part includes sum_pq E^alpha_pq [sum_r (pq|rr) n_r - sum_{r>s} (pq|rs) N_rs], whose second
+        term cancels the surplus of `add_opposite_spin`. With `half`, the beta part is the transpose
+        of the alpha part, and either will do.
+        """
+        piece = piece or self.space
+        strings = piece.beta if spin else piece.alpha
+        if not strings.n or not piece.size:
+            return
+        key = (0 if self.integrals.restricted else spin, strings.n, single)
+        if key not in self._arrays:
+            self._arrays[key] = self._same_spin_matrix(spin).astype("f4" if single else "f8")
+        matrix = self._arrays[key]
+        cuts = panels(piece, spin, panel_width(piece, spin, matrix.itemsize))
+        cuts = cuts[share_of(len(cuts), tasks)]
+        weighted = None
+        if (spin == 0 or half) and min(piece.nelec):
+            flat, number = _symmetric_pairs(piece.orbsym)
+            eri = self.integrals.eri[1].reshape(piece.norb**2, -1)[flat, flat[:, None]]
+            spectators = _spectator_numbers(piece, spin)
+            weighted = eri, number, spectators, half, _tables.families(strings, 1)
+        if len(cuts):
+            family = _tables.families(strings, min(2, strings.n))
+            kernel = _same.sigma["float" if single else "double"]
+            kernel(matrix, family, cuts, spin, c, out, piece.threads, weighted)
+
+    def add_opposite_spin(
+        self,
+        c: Rows,
+        out: Rows,
+        tasks: np.ndarray,
+        half: bool = False,
+        single: bool = False,
+        tables: tuple[_tables.Batches, _tables.Links] | None = None,
+    ) -> None:
+        """out += sum_pq sum_{r>s} (pq|rs) E^alpha_pq (E^beta_rs + E^beta_sr + N_rs) c.
+
+        `tasks` are int64 indices into `batches_of(space, single)`. N_rs is 1 if just one of the
+        beta orbitals r and s is occupied and they have one irrep. With this surplus, one product
+        with c_I +- c_J serves both directions of a link, which halves the multiplications.
+        """
+        key = (single,)
+        if key not in self._arrays:
+            eri = self.integrals.eri[1]
+            eri = eri if self.integrals.restricted else eri.transpose(2, 3, 0, 1)
+            self._arrays[key] = np.ascontiguousarray(eri, "f4" if single else "f8")
+        if len(tasks):
+            threads = min(self.space.threads, len(tasks))
+            tables = tables or (batches_of(self.space, single), _tables.links(self.space.beta))
+            kernel = _opposite.sigma["float" if single else "double"]
+            kernel(self._arrays[key], *tables, c, out, half, tasks, threads)
+
+    def add_off_diagonal(
+        self,
+        c: np.ndarray,
+        out: np.ndarray,
+        half: bool = False,
+        single: bool = False,
+        tasks: Share = WHOLE,
+    ) -> None:
+        """out += (H - diagonal) c. The results of all n shares of `tasks` add up to that."""
+        space = self.space
+        if min(space.nelec) and space.size:
+            chosen = batches_of(space, single).share(tasks)
+            self.add_opposite_spin(Rows.of(space, c), Rows.of(space, out), chosen, half, single)
+        for spin in (0,) if half else (0, 1):
+            self.add_same_spin(spin, c, out, None, half, single, tasks)
+
+    def product(self, c: np.ndarray) -> np.ndarray:
+        """H c, at half the cost if c turns out to be +-c.T."""
+        sign = parity_of(self.space, c) if self.integrals.restricted else 0
+        out = self.diagonal(c, factor=0.5 if sign else 1.0)
+        self.add_off_diagonal(c, out, half=bool(sign))
+        if sign:
+            add_mirror(self.space, out, sign)
+        return out

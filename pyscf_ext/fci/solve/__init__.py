@@ -1,0 +1,1 @@
+"""The search for the lowest states: guesses, the iteration and its checkpoints."""

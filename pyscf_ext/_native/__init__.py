@@ -1,11 +1,12 @@
 """What every compiled kernel needs: the instruction set, the thread count and BLAS limits."""
 
 import os
+import threading
 from contextlib import AbstractContextManager
 from functools import cache
 from importlib import import_module, metadata
 from importlib.util import find_spec
-from typing import Any
+from types import ModuleType
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that threadpoolctl finds it)
 from pyscf import lib
@@ -36,8 +37,9 @@ def instruction_set() -> str:
     return wanted
 
 
-def load_kernel(name: str) -> Any:
-    """Import a compiled module, such as "pyscf_ext.fci._sigma", for the instruction set in use."""
+@cache
+def load_kernel(name: str) -> ModuleType:
+    """Import a compiled module, such as "pyscf_ext.sparse._multiply", for the instruction set in use."""
     variant = f"{name}_{instruction_set()}"
     return import_module(variant if find_spec(variant) else name)
 
@@ -52,9 +54,41 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-def serial_blas() -> AbstractContextManager[Any]:
+class _SerialBlas:
+    """Counts its holders: the limit is the whole process's, so only the last one out may lift it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._counts: list[int] = []
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._holders == 0:
+                self._counts = [library.num_threads for library in _blas().lib_controllers]
+                self._set([1] * len(self._counts))
+            self._holders += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if self._holders == 0:
+                self._set(self._counts)
+
+    def _set(self, counts: list[int]) -> None:
+        for library, before, count in zip(
+            _blas().lib_controllers, self._counts, counts, strict=True
+        ):
+            if before > 1:
+                library.set_num_threads(count)
+
+
+_SERIAL_BLAS = _SerialBlas()
+
+
+def serial_blas() -> AbstractContextManager[None]:
     """Hold BLAS to one thread, around a kernel that calls it inside `prange`."""
-    return _blas().limit(limits=1)
+    return _SERIAL_BLAS
 
 
 def describe() -> str:

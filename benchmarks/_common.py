@@ -76,7 +76,13 @@ def timed(work: Callable[[], Any], repeat: int = 1) -> tuple[float, Any]:
 
 def headline(work: str, peer: str, ours: Timing, theirs: Timing, size: int = 0) -> dict[str, Any]:
     """One comparison with another program, for the overview. `size` counts the atoms, if any."""
-    return dict(work=work, peer=peer, ours=ours.seconds, theirs=theirs.seconds, size=size)
+    return {
+        "work": work,
+        "peer": peer,
+        "ours": ours.seconds,
+        "theirs": theirs.seconds,
+        "size": size,
+    }
 
 
 def find_peer(program: str, variable: str) -> str | None:
@@ -137,8 +143,11 @@ def report(title: str, *paragraphs: str, headlines: Iterable[dict[str, Any]] = (
         "\n\n".join([f"## {title}", f"`{command}` on {_hardware()}.", *paragraphs, ""]), flush=True
     )
     if "--write" in sys.argv:
-        record = dict(title=title, command=command, hardware=_hardware())
-        content = record | dict(lines="\n\n".join(paragraphs).splitlines(), headlines=[*headlines])
+        record = {"title": title, "command": command, "hardware": _hardware()}
+        content = record | {
+            "lines": "\n\n".join(paragraphs).splitlines(),
+            "headlines": [*headlines],
+        }
         name = "-".join(re.findall(r"[a-z0-9]+", title.lower()))
         RESULTS.mkdir(exist_ok=True)
         with atomic_path(RESULTS / f"{name}.json") as temporary:

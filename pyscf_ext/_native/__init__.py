@@ -1,18 +1,17 @@
 """What every compiled kernel needs: the instruction set, the thread count and BLAS limits."""
 
 import os
-import threading
-from contextlib import AbstractContextManager
 from functools import cache
 from importlib import import_module, metadata
 from importlib.util import find_spec
 from types import ModuleType
 
-import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that threadpoolctl finds it)
 from pyscf import lib
-from threadpoolctl import ThreadpoolController
 
 from pyscf_ext import __version__
+from pyscf_ext._native._blas import libraries, serial_blas
+
+__all__ = ["describe", "instruction_set", "load_kernel", "num_threads", "serial_blas"]
 
 _cpu = import_module("pyscf_ext._native._cpu")
 
@@ -39,7 +38,7 @@ def instruction_set() -> str:
 
 @cache
 def load_kernel(name: str) -> ModuleType:
-    """Import a compiled module, such as "pyscf_ext.sparse._multiply", for the instruction set in use."""
+    """Import the compiled module of this full name, for the instruction set in use."""
     variant = f"{name}_{instruction_set()}"
     return import_module(variant if find_spec(variant) else name)
 
@@ -47,48 +46,6 @@ def load_kernel(name: str) -> ModuleType:
 def num_threads() -> int:
     """Threads for a `prange`: PySCF's count, since its wheel has an OpenMP runtime of its own."""
     return max(1, lib.num_threads()) if _cpu.has_openmp() else 1
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
-class _SerialBlas:
-    """Counts its holders: the limit is the whole process's, so only the last one out may lift it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._holders = 0
-        self._counts: list[int] = []
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._holders == 0:
-                self._counts = [library.num_threads for library in _blas().lib_controllers]
-                self._set([1] * len(self._counts))
-            self._holders += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._holders -= 1
-            if self._holders == 0:
-                self._set(self._counts)
-
-    def _set(self, counts: list[int]) -> None:
-        for library, before, count in zip(
-            _blas().lib_controllers, self._counts, counts, strict=True
-        ):
-            if before > 1:
-                library.set_num_threads(count)
-
-
-_SERIAL_BLAS = _SerialBlas()
-
-
-def serial_blas() -> AbstractContextManager[None]:
-    """Hold BLAS to one thread, around a kernel that calls it inside `prange`."""
-    return _SERIAL_BLAS
 
 
 def describe() -> str:
@@ -101,7 +58,7 @@ def describe() -> str:
         f" (available: {', '.join(supported_instruction_sets())})",
         f"threads: {num_threads()}" + ("" if _cpu.has_openmp() else " (built without OpenMP)"),
     ]
-    for blas in _blas().info():
+    for blas in libraries().info():
         lines.append(
             f"BLAS: {blas['internal_api']} {blas['version']} {blas.get('architecture') or ''},"
             f" threads: {blas['num_threads']} ({os.path.basename(blas['filepath'])})"

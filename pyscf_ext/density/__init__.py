@@ -1,9 +1,18 @@
 """From a Hamiltonian to its density matrix: diagonalisation, SP2 and local orbitals."""
 
 from ._dense import DenseSolver
-from ._interface import Density, DensitySolver
+from ._interface import Density, DensitySolver, Orbitals
 from ._local import LocalSolver
 from ._pyscf import with_sp2
 from ._sp2 import SP2Solver, sp2
 
-__all__ = ["DenseSolver", "Density", "DensitySolver", "LocalSolver", "SP2Solver", "sp2", "with_sp2"]
+__all__ = [
+    "DenseSolver",
+    "Density",
+    "DensitySolver",
+    "LocalSolver",
+    "Orbitals",
+    "SP2Solver",
+    "sp2",
+    "with_sp2",
+]

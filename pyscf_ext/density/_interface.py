@@ -7,6 +7,35 @@ from typing import Any
 
 import numpy as np
 
+from pyscf_ext import _checks
+
+
+@dataclass(frozen=True, eq=False)
+class Orbitals:
+    """Consecutive solutions of F C = S C e, in the order of their energies.
+
+    Attributes:
+        energies: (m,), in the units of F.
+        coefficients: (nao, m), with C^T S C = 1.
+        occupations: (m,), from 0 to 1.
+        first: the number of orbitals below these.
+    """
+
+    energies: np.ndarray
+    coefficients: np.ndarray
+    occupations: np.ndarray
+    first: int
+
+    def between(self, start: int, stop: int) -> "Orbitals":
+        """Those whose index among all orbitals is at least `start` and less than `stop`."""
+        part = slice(max(start - self.first, 0), max(stop - self.first, 0))
+        return Orbitals(
+            self.energies[part],
+            self.coefficients[:, part],
+            self.occupations[part],
+            self.first + part.start,
+        )
+
 
 @dataclass
 class Density:
@@ -22,6 +51,8 @@ class Density:
         draft: whether the solver took up the offer of a lower `accuracy`.
         entropy, fermi: in units of k_B, and the chemical potential; from the dense solver.
         mo_energy, mo_coeff, mo_occ: the orbitals; from the dense solver.
+        window: the orbitals near the Fermi level that a sparse solver had to find, if any.
+        search: what `frontier` calls, if the solver has not got all orbitals.
     """
 
     dm: Any
@@ -38,6 +69,24 @@ class Density:
     mo_energy: np.ndarray | None = field(default=None, repr=False)
     mo_coeff: np.ndarray | None = field(default=None, repr=False)
     mo_occ: np.ndarray | None = field(default=None, repr=False)
+    window: Orbitals | None = field(default=None, repr=False)
+    search: Callable[[int, int, float], Orbitals] | None = field(default=None, repr=False)
+
+    def frontier(self, below: int = 1, above: int = 1, tolerance: float = 1e-6) -> Orbitals:
+        """The orbitals on either side of the Fermi level, or as many of them as there are.
+
+        Args:
+            below, above: how many of the lowest `nocc` orbitals, and how many of the others.
+            tolerance: the largest residual |F c - e S c| of an iterative search, in units of F.
+        """
+        below, above = _checks.integer(below, "below"), _checks.integer(above, "above")
+        if self.search is not None:
+            return self.search(below, above, _checks.positive(tolerance, "tolerance"))
+        if self.mo_energy is None or self.mo_coeff is None or self.mo_occ is None:
+            raise NotImplementedError("This density solver gives no orbitals.")
+        last = int(np.ceil(self.mo_occ.sum() - 1e-6))
+        every = Orbitals(self.mo_energy, self.mo_coeff, self.mo_occ, 0)
+        return every.between(last - below, last + above)
 
 
 class DensitySolver(ABC):

@@ -1,78 +1,131 @@
-"""A checked copy of a Mole or Cell, and neighbour lists in linear time."""
+"""A checked copy of a Mole or Cell."""
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
+from numpy.typing import ArrayLike
+from pyscf import gto
 from pyscf.data import elements
 
 from pyscf_ext import _checks
-from pyscf_ext._native import load_kernel, num_threads
-
-_neighbours = load_kernel("pyscf_ext.geometry._neighbours")
+from pyscf_ext.geometry._pairs import Pairs, dual_vectors, images, search
 
 COINCIDENT = 0.1  # bohr
-_COLUMN_WIDTH = 8.0  # bohr; narrower columns cost more to find than they save
-_MAX_IMAGES = 10**8
 MAX_COORDINATE = 1e7  # bohr; further out, rounding alone moves an atom by 1e-9
+_OPEN_EDGE = 20.0  # Å: stands in for a missing cell vector along which nothing repeats
+
+_number_of = lru_cache(maxsize=1024)(elements.charge)
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """What a semiempirical method needs of a Mole or Cell, which drivers change in place."""
+    """What a semiempirical method needs of a Mole or Cell, which drivers change in place.
 
-    numbers: np.ndarray  # (natm,) atomic numbers
-    coords: np.ndarray  # (natm, 3), bohr
-    lattice: np.ndarray | None = None  # rows are the lattice vectors, bohr
+    Attributes:
+        numbers: (natm,) atomic numbers.
+        coords: (natm, 3) in bohr.
+        lattice: (3, 3) in bohr, with the lattice vectors as rows; None for a molecule.
+        charge: the net charge.
+        spin: the excess of alpha over beta electrons.
+        dimension: the atoms repeat along this many of the first lattice vectors: 1 for a wire, 2
+            for a slab. It is 0 without a lattice.
+    """
+
+    numbers: np.ndarray
+    coords: np.ndarray
+    lattice: np.ndarray | None = None
     charge: int = 0
     spin: int = 0
+    dimension: int = 3
+
+    def __post_init__(self) -> None:
+        if self.lattice is None:
+            object.__setattr__(self, "dimension", 0)
 
     @classmethod
-    def of(cls, mol: Any) -> "Geometry":
-        """Copy `mol`. Ghost atoms, NaN and atoms on top of each other are errors."""
+    def of(cls, mol: gto.MoleBase) -> "Geometry":
+        """Copy `mol`. Ghost atoms, NaN and atoms on top of each other are errors.
+
+        If `mol.nelectron` was set by hand, it decides the charge, as it does in PySCF.
+        """
         if not mol._built:
             mol.build()
         if mol.natm == 0:
             raise ValueError("The molecule has no atoms.")
-        labels = [atom[0] for atom in mol._atom]
-        number_of = {label: elements.charge(label) for label in set(labels)}
-        numbers = np.array([number_of[label] for label in labels])
+        numbers = _numbers(mol)
         if not numbers.all():
             ghost = int(numbers.argmin())
-            raise ValueError(f"Atom {ghost} ({labels[ghost]}) is a ghost atom: remove it.")
-        geometry = cls(numbers, np.array(mol.atom_coords()), _lattice(mol), mol.charge, mol.spin)
+            raise ValueError(f"Atom {ghost} ({mol._atom[ghost][0]}) is a ghost atom: remove it.")
+        lattice, dimension = _lattice(mol)
+        charge = _charge(mol)
+        if charge and dimension in (1, 2):
+            raise ValueError(
+                f"A {'wire' if dimension == 1 else 'slab'} with charge={charge} in each cell has an"
+                " infinite energy. Add counter-ions, or use dimension=3, which adds a uniform"
+                " background."
+            )
+        geometry = cls(numbers, np.array(mol.atom_coords()), lattice, charge, mol.spin, dimension)
         geometry._check_positions()
         return geometry
 
-    def matches(self, mol: Any) -> bool:
+    def matches(self, mol: gto.MoleBase) -> bool:
         """Whether `mol` is still as it was when this copy was taken."""
+        lattice, dimension = _lattice(mol)
         return (
-            (self.charge, self.spin) == (mol.charge, mol.spin)
+            (self.charge, self.spin, self.dimension) == (_charge(mol), mol.spin, dimension)
             and np.array_equal(self.coords, mol.atom_coords())
-            and self.has_lattice(_lattice(mol))
+            and np.array_equal(self.numbers, _numbers(mol))
+            and self.has_lattice(lattice)
         )
 
     def has_lattice(self, lattice: np.ndarray | None) -> bool:
+        """Whether `lattice`, (3, 3) in bohr or None, is exactly this geometry's."""
         if self.lattice is None or lattice is None:
             return self.lattice is lattice
         return np.array_equal(self.lattice, lattice)
 
     @property
     def natm(self) -> int:
+        """The number of atoms."""
         return len(self.numbers)
+
+    @property
+    def translations(self) -> np.ndarray:
+        """(dimension, 3) in bohr: the lattice vectors along which the atoms repeat."""
+        return np.zeros((0, 3)) if self.lattice is None else self.lattice[: self.dimension]
+
+    @property
+    def volume(self) -> float:
+        """The volume of the cell in cubic bohr, with the vacuum of a wire or slab."""
+        if self.lattice is None:
+            raise ValueError("A molecule has no volume, and so no stress: use a Cell.")
+        return abs(float(np.linalg.det(self.lattice)))
 
     @cached_property
     def symbols(self) -> list[str]:
+        """The element of each atom."""
         return [elements.ELEMENTS[number] for number in self.numbers.tolist()]
 
     def name(self, atom: int) -> str:
         """An atom as messages call it: "3 (O)"."""
         return f"{atom} ({self.symbols[atom]})"
 
+    def nearest_image(self, vectors: np.ndarray) -> np.ndarray:
+        """`vectors` (n, 3) less whole translations: the shortest, if under half a cell."""
+        if not self.dimension:
+            return vectors
+        return vectors - np.rint(vectors @ dual_vectors(self.translations)) @ self.translations
+
+    def strained(self, strain: np.ndarray) -> "Geometry":
+        """A copy with the atoms and the lattice at r @ (1 + strain), for `strain` (3, 3)."""
+        deformation = np.eye(3) + strain
+        lattice = None if self.lattice is None else self.lattice @ deformation
+        return replace(self, coords=self.coords @ deformation, lattice=lattice)
+
     def _check_positions(self) -> None:
-        lost = np.flatnonzero(~(np.abs(self.coords) < MAX_COORDINATE).all(axis=1))
-        if lost.size:
+        if not np.abs(self.coords).max() < MAX_COORDINATE:
+            lost = np.flatnonzero(~(np.abs(self.coords) < MAX_COORDINATE).all(axis=1))
             raise ValueError(
                 f"The coordinates of atom {', '.join(map(self.name, lost[:5]))} are NaN, infinite"
                 f" or beyond {MAX_COORDINATE:.0e} bohr."
@@ -86,75 +139,59 @@ class Geometry:
             )
 
 
-def _lattice(mol: Any) -> np.ndarray | None:
+def _numbers(mol: gto.MoleBase) -> np.ndarray:
+    return np.array([_number_of(atom[0]) for atom in mol._atom])
+
+
+def _charge(mol: gto.MoleBase) -> int:
+    if mol._nelectron is None:
+        return mol.charge
+    return int(mol.atom_charges().sum()) - mol._nelectron
+
+
+def _lattice(mol: gto.MoleBase) -> tuple[np.ndarray | None, int]:
     # Asking a Mole for an attribute that it lacks would import all of PySCF.
     if not hasattr(type(mol), "lattice_vectors") or mol.a is None or mol.dimension == 0:
-        return None
-    if mol.dimension != 3:
-        raise NotImplementedError(
-            f"cell.dimension={mol.dimension} is not supported. Use dimension=3, with vacuum."
-        )
+        return None, 0
+    _checks.choice(mol.dimension, "cell.dimension", range(4))
     lattice = _checks.real_array(mol.lattice_vectors(), "The lattice", 2).copy()
     if np.linalg.svd(lattice, compute_uv=False)[-1] < COINCIDENT:
         raise ValueError(f"The lattice vectors {lattice.tolist()} enclose no volume.")
-    return lattice
+    return lattice, int(mol.dimension)
 
 
-@dataclass(frozen=True, eq=False)
-class Pairs:
-    """A half neighbour list in compressed rows.
+def cell_options(cell: ArrayLike, pbc: ArrayLike) -> dict[str, object]:
+    """The keywords of a PySCF Cell for a cell in ASE's form.
 
-    Pair p of row i, start[i] <= p < start[i + 1], joins atom i to atom[image[p]], along the vector
-    positions[image[p]] - positions[i]. Each periodic image is a pair of its own, and all those of
-    two atoms lie in one row, so threads that take different rows write different matrix blocks.
+    PySCF wants the periodic vectors first and the others at right angles to them, so rows are
+    reordered and open ones straightened. Cartesian axes stay, and so does a volume that is not 0.
+
+    Args:
+        cell: (3, 3) in Å, with the vectors as rows. Open ones may be zero.
+        pbc: (3,) bool, whether the atoms repeat along each row; at least one does.
     """
-
-    start: np.ndarray  # (natm + 1,) int64
-    image: np.ndarray  # (npair,) int32
-    positions: np.ndarray  # (nimage, 3): the atoms, wrapped into the cell, then their images
-    atom: np.ndarray  # (nimage,) int32
-
-    def __len__(self) -> int:
-        return len(self.image)
-
-    @property
-    def first(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self.start) - 1, dtype=np.int32), np.diff(self.start))
-
-    @property
-    def second(self) -> np.ndarray:
-        return self.atom[self.image]
-
-    @property
-    def vectors(self) -> np.ndarray:
-        return self.positions[self.image] - self.positions[self.first]
-
-    def select(self, mask: np.ndarray) -> "Pairs":
-        """The pairs where `mask` (npair,) is true."""
-        start = np.concatenate([[0], np.cumsum(mask, dtype=np.int64)])[self.start]
-        return Pairs(start, self.image[mask], self.positions, self.atom)
+    rows, periodic = _checks.real_array(cell, "The cell", 2), np.asarray(pbc, dtype=bool)
+    dimension = int(periodic.sum())
+    if dimension == 3:
+        return {"a": rows.copy(), "dimension": 3}
+    a = rows[np.argsort(~periodic, kind="stable")]
+    if not dimension or np.linalg.matrix_rank(a[:dimension]) < dimension:
+        raise ValueError(f"The cell {rows.tolist()} lacks a vector for pbc={periodic.tolist()}.")
+    axes, triangle = np.linalg.qr(a.T)
+    heights = np.abs(triangle.diagonal())
+    a[dimension:] = (axes * np.where(heights < COINCIDENT, _OPEN_EDGE, heights)).T[dimension:]
+    a[2] *= np.sign(np.linalg.det(a))
+    return {"a": a, "dimension": dimension, "low_dim_ft_type": "inf_vacuum"}
 
 
 def with_images(geometry: Geometry, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Positions within `reach` of the cell, their atoms, and whether their shift is positive."""
-    atom = np.arange(geometry.natm, dtype=np.int32)
-    forward = np.zeros(geometry.natm, dtype=np.uint8)
-    if geometry.lattice is None:
-        return np.ascontiguousarray(geometry.coords), atom, forward
-    inverse = np.linalg.inv(geometry.lattice)
-    margins = reach * np.linalg.norm(inverse, axis=0)
-    if geometry.natm * np.prod(1 + 2 * margins) > _MAX_IMAGES:
-        raise ValueError(f"The cell is too small or too skewed for a range of {reach:.1f} bohr.")
-    positions = geometry.coords - np.floor(geometry.coords @ inverse) @ geometry.lattice
-    for axis, margin in enumerate(margins):
-        fraction = positions @ inverse[:, axis]
-        shifts = np.arange(-np.ceil(margin), np.ceil(margin) + 1)
-        shifts = shifts[shifts != 0]
-        which, source = np.nonzero(np.abs(fraction + shifts[:, None] - 0.5) <= 0.5 + margin)
-        moved = positions[source] + shifts[which, None] * geometry.lattice[axis]
-        positions = np.concatenate([positions, moved])
-        atom = np.concatenate([atom, atom[source]])
-        forward = np.concatenate([forward, shifts[which] > 0])
+    """The atoms, wrapped into the cell, and then their images within `reach` (bohr) of it.
+
+    Returns:
+        The positions (nimage, 3), the atom of each, and whether its shift is positive: of the two
+        images with opposite shifts, one is.
+    """
+    positions, atom, _, forward = images(geometry.coords, geometry.translations, reach)
     return positions, atom, forward
 
 
@@ -164,24 +201,13 @@ def find_pairs(
     atoms: np.ndarray | None = None,
     species: np.ndarray | None = None,
 ) -> Pairs:
-    """All pairs closer than `cutoff` (bohr), each once.
+    """All pairs closer than `cutoff`, each once, in a time that is linear in their number.
 
     Args:
-        cutoff: one number, and then j >= i in every pair; or a symmetric (nspecies, nspecies)
-            table, with `species` (natm,) as its index.
+        geometry: the atoms and their cell.
+        cutoff: in bohr. One number, and then j >= i in every pair; or a symmetric
+            (nspecies, nspecies) table.
         atoms: (natm,) bool; the rows of the other atoms stay empty.
+        species: (natm,) int32, each atom's row of the table.
     """
-    cutoffs = np.atleast_2d(np.asarray(cutoff, dtype=float))
-    kinds = np.zeros(geometry.natm, np.int32) if species is None else species
-    # A pair goes to the row of its longer-ranged atom, so that one diffuse ion does not widen the
-    # search around every other atom.
-    order = np.argsort(cutoffs.diagonal(), kind="stable")
-    cutoffs = np.tril(cutoffs[np.ix_(order, order)])
-    kinds = np.argsort(order).astype(np.int32)[kinds]
-    reach = cutoffs.max(axis=1)
-    positions, atom, forward = with_images(geometry, reach.max())
-    rows = np.ones(geometry.natm, np.uint8) if atoms is None else atoms.astype(np.uint8)
-    width = max(reach[kinds].mean() / 2, _COLUMN_WIDTH)
-    search = _neighbours.Search(positions, atom, forward, kinds, cutoffs**2, reach, rows, width)
-    start, image = search.run(num_threads())
-    return Pairs(start, image, positions, atom)
+    return search(geometry.coords, geometry.translations, cutoff, atoms, species)

@@ -18,8 +18,31 @@ cdef inline int64_t quantise(double x) noexcept nogil:
     return <int64_t>min(max(x, 0.0), <double>LAST)
 
 
+def all_pairs(
+    const double[:, ::1] point, const int32_t[::1] atom, const uint8_t[::1] forward,
+    const int32_t[::1] kind, const double[:, ::1] cutoff, const uint8_t[::1] rows,
+):
+    """What `Search.run` returns, by trying every pair: faster for a few points."""
+    cdef int64_t i, p, count = 0, natm = rows.shape[0]
+    cdef double dx, dy, dz, limit
+    starts, images = np.zeros(natm + 1, np.int64), np.empty(natm * point.shape[0], np.int32)
+    cdef int64_t[::1] start = starts
+    cdef int32_t[::1] image = images
+    for i in range(natm):
+        for p in range(point.shape[0] if rows[i] else 0):
+            if kind[atom[p]] < kind[i] or (
+                kind[atom[p]] == kind[i] and 2 * atom[p] + forward[p] > 2 * i
+            ):
+                dx, dy = point[p, 0] - point[i, 0], point[p, 1] - point[i, 1]
+                dz, limit = point[p, 2] - point[i, 2], cutoff[kind[i], kind[atom[p]]]
+                image[count] = p
+                count += dx * dx + dy * dy + dz * dz < limit * limit
+        start[i + 1] = count
+    return starts, images[:count].copy()
+
+
 cdef class Search:
-    """See `_geometry.find_pairs`. `limit` holds squared cutoffs, zero above its diagonal."""
+    """See `_pairs.search`. `limit` holds squared cutoffs, zero above its diagonal."""
 
     cdef const double[:, ::1] centre, point, limit
     cdef const double[::1] reach

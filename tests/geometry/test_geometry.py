@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from pyscf import lib
 from scipy.spatial import cKDTree
 
-from pyscf_ext.geometry import Geometry, find_pairs
+from pyscf_ext.geometry import Geometry, cell_options, find_pairs
 
 
 @given(
@@ -67,9 +67,45 @@ def test_bad_atoms_are_named(atoms, lattice, message):
 
 def test_cells_that_cannot_be_used():
     cell = molecule(WATER, 9 * np.eye(3))
-    cell.dimension = 2
-    with pytest.raises(NotImplementedError, match="dimension=2"):
+    cell.dimension, cell.charge = 2, 2
+    with pytest.raises(ValueError, match="slab with charge=2"):
         Geometry.of(cell)
     cell.dimension, cell.a = 3, np.ones((3, 3))
     with pytest.raises(ValueError, match="enclose no volume"):
         Geometry.of(cell)
+
+
+@pytest.mark.parametrize("natm", [5, 300])
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_pairs_carry_their_shift_and_only_along_periodic_vectors(natm, dimension):
+    rng, lattice = np.random.default_rng(natm), 2 * SKEWED
+    coords = rng.uniform(-1, 2, (natm, 3)) @ lattice
+    pairs = find_pairs(Geometry(np.ones(natm), coords, lattice, dimension=dimension), 5.0)
+    vectors = coords[pairs.second] - coords[pairs.first] + pairs.shifts @ lattice
+    assert np.abs(vectors - pairs.vectors).max(initial=0) < 1e-12
+    assert not pairs.shifts[:, dimension:].any()
+    cells = np.array(list(product(range(-4, 5), repeat=dimension))) @ lattice[:dimension]
+    copies = cKDTree((coords + cells[:, None]).reshape(-1, 3))
+    assert 2 * len(pairs) + natm == cKDTree(coords).count_neighbors(copies, 5.0)
+    slopes = rng.normal(size=vectors.shape)
+    gradient, virial = pairs.derivatives(slopes)
+    assert virial == pytest.approx(vectors.T @ slopes, abs=1e-9)
+    expected = (coords[pairs.second] - coords[pairs.first]).T @ slopes
+    assert coords.T @ gradient == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("pbc", [(0, 0, 1), (1, 0, 1), (0, 1, 1)])
+def test_cells_of_ase(pbc):
+    options = cell_options(SKEWED, pbc)
+    geometry = Geometry.of(molecule(WATER, **options))
+    assert geometry.translations * lib.param.BOHR == pytest.approx(SKEWED[np.nonzero(pbc)])
+    assert np.linalg.det(options["a"]) == pytest.approx(np.linalg.det(SKEWED))
+    assert Geometry.of(molecule(WATER, **cell_options(SKEWED * np.c_[pbc].T, pbc))).volume > 0
+
+
+def test_electrons_set_by_hand_decide_the_charge():
+    mol = molecule(WATER)
+    neutral = Geometry.of(mol)
+    mol.nelectron = 8
+    assert Geometry.of(mol).charge == 2
+    assert not neutral.matches(mol)

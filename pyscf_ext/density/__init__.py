@@ -1,5 +1,6 @@
 """From a Hamiltonian to its density matrix: diagonalisation, SP2 and local orbitals."""
 
+from ._auto import Workload, fastest_solver, megabytes
 from ._dense import DenseSolver
 from ._interface import Density, DensitySolver, Orbitals
 from ._local import LocalSolver
@@ -16,3 +17,4 @@ __all__ = [
     "sp2",
     "with_sp2",
 ]
+__all__ += ["Workload", "fastest_solver", "megabytes"]

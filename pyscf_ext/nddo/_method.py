@@ -14,9 +14,6 @@ from pyscf_ext.nddo._parameters import KCAL, Element
 from pyscf_ext.semiempirical import SemiempiricalSCF
 from pyscf_ext.semiempirical.matrices import Basis
 
-_DENSE = 400  # orbitals up to which the dense solver is the fastest
-_DENSE_UNRESTRICTED = 2000  # open shells often need its direct minimisation
-_COVALENT = 0.1  # the share of carbon atoms above which SP2 beats local orbitals
 _WEAKENED_BOND = 0.95  # of its resonance; the paper's taper leaves 0.98 of an O-H bond's
 
 
@@ -45,6 +42,7 @@ class NDDO(SemiempiricalSCF):
 
     _keys = {"method", "overlap_taper", "coulomb_taper", "coulomb_shift", "mopac_gradient"}
     _name = "NDDO"
+    _exchange = True
 
     def __init__(
         self, mol: Any, method: str = "PM6", solver: str = "auto", comm: Any = None
@@ -85,12 +83,6 @@ class NDDO(SemiempiricalSCF):
         elements, species = self._elements(geometry)
         sizes, electrons = np.array([(atom.nao, atom.core) for atom in elements])[species].T
         return sizes, electrons
-
-    def _choose_solver(self, geometry: Geometry, nao: int) -> str:
-        unrestricted = geometry.spin or self.unrestricted
-        if nao < (_DENSE_UNRESTRICTED if unrestricted else _DENSE):
-            return "dense"
-        return "sp2" if np.mean(geometry.numbers == 6) > _COVALENT else "local"
 
     def _hamiltonian(self, geometry: Geometry, basis: Basis, nspin: int) -> NDDOHamiltonian:
         periodic = geometry.lattice is not None

@@ -151,7 +151,7 @@ def test_bad_electron_counts_and_results_that_do_not_exist():
     with pytest.raises(ValueError, match="2 alpha and 2 beta valence electrons in 1 orbitals"):
         run(molecule("H 0 0 0", charge=-3))
     with pytest.raises(ValueError, match="needs an unrestricted"):
-        run(molecule("methyl", spin=1), unrestricted=False)
+        run(molecule("O 0 0 0; O 0 0 1.2", spin=2), unrestricted=False)
     with pytest.raises(TypeError, match="expected a PySCF Mole or Cell"):
         dftb.DFTB("H 0 0 0")
     with pytest.raises(RuntimeError, match="has not been run"):

@@ -62,7 +62,7 @@ class System:
         self,
         hamiltonian: Hamiltonian,
         solvers: Sequence[DensitySolver],
-        nocc: Sequence[int],
+        nocc: Sequence[float],
         threshold: float,
         kt: float,
     ) -> None:
@@ -75,16 +75,9 @@ class System:
             for matrix in (hamiltonian.overlap, hamiltonian.pattern)
         )
 
-    def step(self, state: State, accuracy: float | None = None) -> Step:
-        """Build the Fock matrices of `state` and their densities.
-
-        With `accuracy`, a solver may return a draft whose charges are right only to that.
-        """
-        hamiltonian = self.hamiltonian
-        if not hamiltonian.basis.dense:
-            hamiltonian.tolerance = _POTENTIAL_FRACTION * max(accuracy or 0.0, self.threshold)
-        focks, offset = hamiltonian.fock(state)
-        densities = [
+    def densities(self, focks: Sequence[Matrix], accuracy: float | None) -> list[Density]:
+        """The density of each spin's Fock matrix; see `step` for `accuracy`."""
+        return [
             solver.solve(
                 self.domain.matrix(fock),
                 nocc,
@@ -95,6 +88,17 @@ class System:
             )
             for solver, fock, nocc in zip(self.solvers, focks, self.nocc, strict=True)
         ]
+
+    def step(self, state: State, accuracy: float | None = None) -> Step:
+        """Build the Fock matrices of `state` and their densities.
+
+        With `accuracy`, a solver may return a draft whose charges are right only to that.
+        """
+        hamiltonian = self.hamiltonian
+        if not hamiltonian.basis.dense:
+            hamiltonian.tolerance = _POTENTIAL_FRACTION * max(accuracy or 0.0, self.threshold)
+        focks, offset = hamiltonian.fock(state)
+        densities = self.densities(focks, accuracy)
         dms = [self.domain.local(density.dm) for density in densities]
         e_tot = float(offset + hamiltonian.occupancy * sum(d.energy for d in densities))
         e_free = e_tot - self.kt * hamiltonian.occupancy * sum(d.entropy for d in densities)
@@ -108,12 +112,19 @@ class System:
         change = hamiltonian.combine([1.0, -1.0], [step.state_out, step.state_in])
         return hamiltonian.max_abs(change)
 
+    def energy_weighted(self, step: Step) -> list[Matrix] | None:
+        """The energy-weighted density matrix of each spin; None in an orthogonal basis."""
+        if self._overlap is None:
+            return None
+        return [self.domain.local(density.energy_weighted()) for density in step.densities]
+
     def gradient(self, step: Step) -> np.ndarray:
         """The derivative (natm, 3) of `step.e_free` at fixed `step.state_in`."""
-        edms = None
-        if self._overlap is not None:
-            edms = [self.domain.local(density.energy_weighted()) for density in step.densities]
-        return self.hamiltonian.gradient(step.state_in, step.dms, edms)
+        return self.hamiltonian.gradient(step.state_in, step.dms, self.energy_weighted(step))
+
+    def derivatives(self, step: Step) -> tuple[np.ndarray, np.ndarray | None]:
+        """The gradient, and the virial (3, 3) if the Hamiltonian has one."""
+        return self.hamiltonian.derivatives(step.state_in, step.dms, self.energy_weighted(step))
 
     def converge(
         self,

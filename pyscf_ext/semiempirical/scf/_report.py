@@ -1,0 +1,89 @@
+"""What an SCF tells its user: the cycles, and the verdict."""
+
+import sys
+import time
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+import numpy as np
+from pyscf import lib
+
+from pyscf_ext.semiempirical.scf._options import Options
+from pyscf_ext.semiempirical.scf._system import Step
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+_NO_GAP = 1e-4  # hartree: which orbitals are occupied is then arbitrary
+_PATIENCE = 2.0  # seconds, after which a run on a terminal shows a bar
+_BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+
+
+class Report:
+    """Follows one run. The bar counts the digits that the change has still to lose."""
+
+    def __init__(self, options: Options) -> None:
+        self.options, self.log = options, options._log()
+        self._clock = time.perf_counter()
+        self._gaps: list[float] = []
+        self._bar: tqdm | None = None
+        self._first_change = 1.0
+
+    def cycle(self, number: int, step: Step, change: float) -> None:
+        if number == 1:
+            self._gaps, self._first_change = [], change
+        self._gaps.append(np.inf if step.gap is None else step.gap)
+        seconds = time.perf_counter() - self._clock
+        self.log.info(
+            "cycle %3d  E = %.12f  change = %.2e  %.2f s", number, step.e_free, change, seconds
+        )
+        if seconds > _PATIENCE and self._wants_bar():
+            self._show(number, change)
+
+    def _wants_bar(self) -> bool:
+        """Not if the run is silent, nor if its log already prints every cycle on the terminal."""
+        logged = self.log.verbose >= lib.logger.INFO and self.log.stdout in (sys.stdout, sys.stderr)
+        terminal = sys.stderr is not None and sys.stderr.isatty()
+        return terminal and self.log.verbose >= lib.logger.NOTE and not logged
+
+    def _show(self, number: int, change: float) -> None:
+        if self._bar is None:
+            bar = import_module("tqdm").tqdm
+            self._bar = bar(total=1.0, desc=self.options._name, bar_format=_BAR, leave=False)
+        goal = self.options.conv_tol
+        first, now = (np.log(max(x, goal) / goal) for x in (self._first_change, change))
+        self._bar.n = float(1 - now / first) if now < first else 0.0
+        self._bar.set_postfix_str(f"cycle {number}, change {change:.1e}")
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def success(self, step: Step, whole: bool) -> None:
+        """`whole` says that the electrons are meant to fill whole orbitals."""
+        options, log = self.options, self.log
+        note = log.info if isinstance(options, lib.SinglePointScanner) else log.note
+        note("converged %s energy = %.15g", options._name, step.e_tot)
+        if whole and self._gaps[-1] < _NO_GAP and not options.temperature:
+            log.warn("The HOMO-LUMO gap is only %.1e hartree: %s.", self._gaps[-1], self._remedy())
+
+    def failure(self, step: Step, change: float, solver: str) -> None:
+        if not step.converged:
+            cause = f"The {solver} solver failed. {step.reason}"
+        else:
+            cause = (
+                f"The last change is {change:.1e} and conv_tol is {self.options.conv_tol:.1e}."
+                " Raise max_cycle, or lower mixing."
+            )
+        # While charge sloshes between two states, each can have a gap in its turn.
+        if np.isfinite(gap := min(self._gaps)):
+            cause += f" The smallest HOMO-LUMO gap was {gap:.1e} hartree."
+        self.log.warn(
+            "%s did not converge in %d cycles. %s For a metal, separated atoms or a small gap, %s.",
+            *(self.options._name, len(self._gaps), cause, self._remedy()),
+        )
+
+    def _remedy(self) -> str:
+        if self.options.temperature:
+            return "raise temperature"
+        return "set a temperature, such as temperature=1000, with solver='dense'"

@@ -1,5 +1,5 @@
 # dispatch: isa
-"""Sums of tabulated pair functions over a half neighbour list; see `_radial.PairMatrix`."""
+"""Sums of tabulated pair functions over a half neighbour list; see `_tables.PairMatrix`."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ cdef enum:
 
 
 cdef class PairSum:
-    """`products` and `gradient` return one partial result for each thread."""
+    """`products` and `derivatives` return one partial result for each thread."""
 
     cdef const Table[:, ::1] index
     cdef const double[::1] data
@@ -48,7 +48,7 @@ cdef class PairSum:
             )
         for k in range(count):
             r[k] = sqrt(r[k])
-            inverse[k] = 1 / r[k]
+            inverse[k] = (r[k] > 0) / (r[k] + (r[k] == 0))  # shells of one atom count nothing
 
     cdef void fill_row(self, int64_t i) noexcept nogil:
         cdef const Table *tables = &self.index[self.species[i], 0]
@@ -82,14 +82,18 @@ cdef class PairSum:
         out[2 * i] += sum_x
         out[2 * i + 1] += sum_y
 
-    cdef void gradient_row(self, int64_t i, const double *xy, double *out) noexcept nogil:
+    cdef void gradient_row(
+        self, int64_t i, const double *xy, double *out, double *virial
+    ) noexcept nogil:
         cdef const Table *tables = &self.index[self.species[i], 0]
         cdef const Table *table
         cdef const double *c
         cdef double r[BATCH]
         cdef double inverse[BATCH]
-        cdef double t, there, back, weight, step
-        cdef int64_t first = self.start[i], count, k, j, n, axis
+        cdef double t, there, back, weight, dx, dy, dz
+        cdef double gx = 0, gy = 0, gz = 0, xx = 0, yy = 0, zz = 0, yx = 0, zx = 0, zy = 0
+        cdef const double *other
+        cdef int64_t first = self.start[i], count, k, j, n
         while first < self.start[i + 1]:
             count = min(<int64_t>BATCH, self.start[i + 1] - first)
             self.distances(i, first, count, r, inverse)
@@ -102,11 +106,40 @@ cdef class PairSum:
                     back = slope(c + 1, n, t) * table.density - value(c + 1, n, t) * inverse[k]
                 weight = there * xy[2 * i] * xy[2 * j + 1] + back * xy[2 * j] * xy[2 * i + 1]
                 weight *= inverse[k] * inverse[k]
-                for axis in range(3):
-                    step = self.positions[self.image[first + k], axis] - self.positions[i, axis]
-                    out[3 * i + axis] -= weight * step
-                    out[3 * j + axis] += weight * step
+                other = &self.positions[self.image[first + k], 0]
+                dx = other[0] - self.positions[i, 0]
+                dy = other[1] - self.positions[i, 1]
+                dz = other[2] - self.positions[i, 2]
+                out[3 * j] += weight * dx
+                out[3 * j + 1] += weight * dy
+                out[3 * j + 2] += weight * dz
+                gx, gy, gz = gx + weight * dx, gy + weight * dy, gz + weight * dz
+                xx, yy, zz = xx + weight * dx * dx, yy + weight * dy * dy, zz + weight * dz * dz
+                yx, zx, zy = yx + weight * dy * dx, zx + weight * dz * dx, zy + weight * dz * dy
             first += count
+        out[3 * i] -= gx
+        out[3 * i + 1] -= gy
+        out[3 * i + 2] -= gz
+        virial[0] += xx
+        virial[1] += yx
+        virial[2] += zx
+        virial[3] += yx
+        virial[4] += yy
+        virial[5] += zy
+        virial[6] += zx
+        virial[7] += zy
+        virial[8] += zz
+
+    def dense(self):
+        cdef int64_t i, j, p, natm = self.species.shape[0], last = self.elements.shape[1] - 1
+        result = np.zeros((natm, natm))
+        cdef double[:, ::1] out = result
+        for i in range(natm):
+            for p in range(self.start[i], self.start[i + 1]):
+                j = self.atom[self.image[p]]
+                out[i, j] += self.elements[p, 0]
+                out[j, i] += self.elements[p, last]
+        return result
 
     def products(self, const double[:, ::1] xy, int threads):
         cdef int64_t i, natm = xy.shape[0]
@@ -116,10 +149,11 @@ cdef class PairSum:
             self.product_row(i, &xy[0, 0], &out[threadid(), 0, 0])
         return result
 
-    def gradient(self, const double[:, ::1] xy, int threads):
+    def derivatives(self, const double[:, ::1] xy, int threads):
+        """The gradient, with the virial as three more rows."""
         cdef int64_t i, natm = xy.shape[0]
-        result = np.zeros((threads, natm, 3))
+        result = np.zeros((threads, natm + 3, 3))
         cdef double[:, :, ::1] out = result
         for i in prange(natm, nogil=True, num_threads=threads, schedule="static", chunksize=16):
-            self.gradient_row(i, &xy[0, 0], &out[threadid(), 0, 0])
+            self.gradient_row(i, &xy[0, 0], &out[threadid(), 0, 0], &out[threadid(), natm, 0])
         return result

@@ -1,9 +1,10 @@
 """Functions of distance as piecewise polynomials, and the pair matrices that they define."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pyscf_ext._native import load_kernel, num_threads
 from pyscf_ext.geometry import Pairs
@@ -12,6 +13,8 @@ _pairsum = load_kernel("pyscf_ext.semiempirical.radial._pairsum")
 
 TERMS = 8
 _INDEX = np.dtype([("offset", "i8"), ("pieces", "i8"), ("columns", "i8"), ("density", "f8")])
+_SMALL = 1000  # pairs that take about as long as waking a thread, or as a few NumPy calls
+_DENSE_ELEMENTS = 2**18  # a matrix that stays in the cache, and that BLAS does not thread
 _FIT_SPACING = 0.25  # bohr; fits exponentials as steep as exp(-4 r) to 1e-12
 _FIT_NODES = (1 - np.cos(np.pi * (np.arange(TERMS) + 0.5) / TERMS)) / 2
 
@@ -24,7 +27,7 @@ class Piecewise(NamedTuple):
     cutoff: float
 
     @classmethod
-    def fit(cls, function: Callable[[np.ndarray], Any], cutoff: float) -> "Piecewise":
+    def fit(cls, function: Callable[[np.ndarray], ArrayLike], cutoff: float) -> "Piecewise":
         """Interpolate a smooth `function`, from (n,) to (columns, n), at Chebyshev nodes."""
         pieces = int(cutoff / _FIT_SPACING) + 1
         r = (np.arange(pieces)[:, None] + _FIT_NODES) * _FIT_SPACING
@@ -55,12 +58,39 @@ class PairMatrix:
     """
 
     def __init__(self, tables: RadialTables, species: np.ndarray, pairs: Pairs) -> None:
-        self._sum = _pairsum.PairSum(tables, species, pairs, num_threads())
+        self._threads = pairs_threads(pairs)
+        self._sum = _pairsum.PairSum(tables, species, pairs, self._threads)
+        self._dense: np.ndarray | None = None
+        if len(species) ** 2 <= min(4 * len(pairs) + _SMALL, _DENSE_ELEMENTS):
+            self._dense = self._sum.dense()
 
-    def products(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """M x and M^T y, as (2, natm)."""
-        return self._sum.products(np.stack([x, y], axis=1), num_threads()).sum(axis=0).T
+    def dense(self) -> np.ndarray:
+        """M, (natm, natm). The caller must not change it."""
+        return self._sum.dense() if self._dense is None else self._dense
+
+    def products(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """M x and M^T y."""
+        if self._dense is not None:
+            return self._dense @ x, y @ self._dense
+        both = self._sum.products(_columns(x, y), self._threads).sum(axis=0)
+        return both[:, 0], both[:, 1]
+
+    def derivatives(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient (natm, 3) and the virial (3, 3) of x . M y."""
+        rows = self._sum.derivatives(_columns(x, y), self._threads).sum(axis=0)
+        return rows[:-3], rows[-3:]
 
     def gradient(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The derivative of x . M y with respect to the positions, (natm, 3)."""
-        return self._sum.gradient(np.stack([x, y], axis=1), num_threads()).sum(axis=0)
+        """The first of `derivatives`."""
+        return self.derivatives(x, y)[0]
+
+
+def pairs_threads(pairs: Pairs) -> int:
+    """The threads that a loop over `pairs` is worth."""
+    return num_threads() if len(pairs) > _SMALL else 1
+
+
+def _columns(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    both = np.empty((len(x), 2))
+    both[:, 0], both[:, 1] = x, y
+    return both

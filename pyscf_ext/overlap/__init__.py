@@ -8,19 +8,34 @@ from pyscf_ext.overlap._couplings import (
     time_derivative_coupling,
 )
 from pyscf_ext.overlap._minors import level2_minors
-from pyscf_ext.overlap._objects import CIOverlap, CISOverlap, snapshot
+from pyscf_ext.overlap._objects import CIOverlap, CISOverlap
 from pyscf_ext.overlap._tracker import StateTracker, TrackedStep
+from pyscf_ext.overlap.states import (
+    ActiveSpaceStates,
+    Orbitals,
+    OverlapOptions,
+    SinglesStates,
+    States,
+    register_states,
+    snapshot,
+)
 
 __all__ = [
+    "ActiveSpaceStates",
     "CIOverlap",
     "CISOverlap",
     "LostNormWarning",
+    "Orbitals",
+    "OverlapOptions",
+    "SinglesStates",
     "StateTracker",
+    "States",
     "TrackedStep",
     "cis_overlap",
     "level2_minors",
     "local_diabatisation",
     "lowdin",
+    "register_states",
     "snapshot",
     "time_derivative_coupling",
 ]

@@ -7,6 +7,9 @@ derivatives of det S_oo. Replacing row i by a and column j by b gives the determ
     C1[i, j] S_vv[a, b] - sum_rc C2[i, j; r, c] S_vo[a, c] S_ov[r, b].
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -41,11 +44,10 @@ def _sandwich(
     return out
 
 
-def _by_svd(s: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _by_svd(s: np.ndarray, c: Cofactors, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """With the factors of `Cofactors`, C2 folds into S_vv: one large product in all."""
     n = x.shape[1]
     s_ov, s_vo, s_vv = s[:n, n:], s[n:, :n], s[n:, n:]
-    c = Cofactors.of(s[:n, :n])
     rest_bra, rest_ket = c.rest @ s_vo.T, c.rest.T @ s_ov
     null_bra, null_ket = s_vo @ c.right, c.left @ s_ov
     x_null, y_null = c.left @ x, c.right @ y
@@ -97,13 +99,18 @@ def _by_minors(s: np.ndarray, x: np.ndarray, y: np.ndarray, method: str) -> np.n
     return out
 
 
-def one_spin(s: np.ndarray, x: np.ndarray, y: np.ndarray, method: str) -> np.ndarray:
-    """Overlaps of one spin's reference (index 0) and excitations: (1 + nbra, 1 + nket)."""
-    if x.shape[1] == 0:
-        out = np.zeros((1 + len(x), 1 + len(y)))
-        out[0, 0] = 1
-        return out
-    return _by_svd(s, x, y) if method == "svd" else _by_minors(s, x, y, method)
+def one_spin(
+    s: np.ndarray, nocc: int, method: str
+) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """A function from the amplitudes of both sides to the overlaps (1 + nbra, 1 + nket).
+
+    These are of one spin's reference (index 0) and excitations. X and Y share its factorisation.
+    """
+    if nocc == 0:
+        return lambda x, y: np.pad([[1.0]], [(0, len(x)), (0, len(y))])
+    if method == "svd":
+        return partial(_by_svd, s, Cofactors.of(s[:nocc, :nocc]))
+    return partial(_by_minors, s, method=method)
 
 
 def both_spins(alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
@@ -143,5 +150,5 @@ def cis_overlap(
             f"s_mo has shape {s.shape}, but amplitudes of shapes {x.shape} and {y.shape} need"
             f" {expected}. Pad frozen orbitals with zero amplitudes."
         )
-    half = one_spin(s, x, y, method)
+    half = one_spin(s, x.shape[1], method)(x, y)
     return both_spins(half, half)

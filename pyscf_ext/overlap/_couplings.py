@@ -20,6 +20,16 @@ def lost_norm(s: np.ndarray) -> np.ndarray:
     return 1 - np.einsum("ij,ij->i", s, s)
 
 
+def largest_norm(s: np.ndarray) -> float:
+    """The norm that the best-kept state has left: no common factor is below it."""
+    return float(np.linalg.norm(s, axis=1).max())
+
+
+def _without_common_factor(s: np.ndarray) -> np.ndarray:
+    """A bare matrix shows its common factor only in the state that kept most."""
+    return s / (min(largest_norm(s), 1.0) or 1.0)
+
+
 def warn_of_lost_norm(lost: np.ndarray, tolerance: float, stacklevel: int) -> None:
     """Warn of every state that loses more than `tolerance`."""
     if (leaking := np.flatnonzero(lost > tolerance)).size:
@@ -37,7 +47,7 @@ def _checked(s: ArrayLike, lost_norm_tol: float) -> np.ndarray:
     if matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
         raise ValueError(f"s has shape {matrix.shape}; expected as many states on both sides.")
     tolerance = _checks.positive(lost_norm_tol, "lost_norm_tol")
-    warn_of_lost_norm(lost_norm(matrix), tolerance, stacklevel=3)
+    warn_of_lost_norm(lost_norm(_without_common_factor(matrix)), tolerance, stacklevel=3)
     return matrix
 
 
@@ -48,7 +58,12 @@ def nearest_orthogonal(s: np.ndarray) -> np.ndarray:
 
 
 def lowdin(s: ArrayLike, lost_norm_tol: float = LOST_NORM_TOL) -> np.ndarray:
-    """The orthogonal matrix nearest to s. Warns first if a state lost over `lost_norm_tol`."""
+    """The orthogonal matrix U = s (s^T s)^(-1/2), which is the nearest to s.
+
+    Args:
+        s: The overlaps (nstates, nstates) <i(t)|j(t + dt)>.
+        lost_norm_tol: Warn if a state loses more of its norm than this, beside the best-kept one.
+    """
     return nearest_orthogonal(_checked(s, lost_norm_tol))
 
 
@@ -102,7 +117,7 @@ def time_derivative_coupling(
         dt: The step, in atomic units.
         scheme: 'log', the logarithm of the orthogonalised s over dt; 'npi', norm-preserving
             interpolation of the orthogonalised s; or 'hst', (s - s^T) / 2 dt.
-        lost_norm_tol: Warn if a state loses more of its norm than this.
+        lost_norm_tol: Warn if a state loses more of its norm than this, beside the best-kept one.
     """
     _checks.choice(scheme, "scheme", ("log", "npi", "hst"))
     dt = _checks.positive(dt, "dt")
@@ -116,7 +131,7 @@ def time_derivative_coupling(
             )
         null = np.linalg.svd(matrix)[2][-1]  # a wholly lost state has no sign to keep
         u = u - 2 * np.outer(u @ null, null)
-    elif (reversed_states := np.flatnonzero(np.diag(matrix) < -0.7)).size:
+    elif (reversed_states := np.flatnonzero(np.diag(_without_common_factor(matrix)) < -0.7)).size:
         warnings.warn(
             f"States {reversed_states.tolist()} seem to have changed sign, which gives spurious"
             " couplings. Make the phases continuous first, for instance with StateTracker.",
@@ -139,7 +154,17 @@ def local_diabatisation(
 
     In the states of time t the Hamiltonian goes linearly from diag(e_before) to
     U diag(e_after) U^T, where U is the orthogonalised s; R is U^T times its time-ordered
-    exponential, taken at the midpoints of `substeps` intervals. Atomic units.
+    exponential, taken at the midpoints of `substeps` intervals.
+
+    Args:
+        s: The overlaps (nstates, nstates) <i(t)|j(t + dt)>, with continuous phases.
+        e_before, e_after: The energies (nstates,) at t and t + dt, in hartree.
+        dt: The step, in atomic units.
+        substeps: The number of intervals.
+        lost_norm_tol: Warn if a state loses more of its norm than this, beside the best-kept one.
+
+    Returns:
+        A complex array (nstates, nstates).
     """
     dt = _checks.positive(dt, "dt")
     substeps = _checks.integer(substeps, "substeps", 1)

@@ -1,5 +1,6 @@
-"""The three Coulomb sums against plain NumPy."""
+"""The Coulomb sums against plain NumPy."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.special import erfc
 
 from pyscf_ext import samples
 from pyscf_ext.geometry import Geometry, find_pairs
-from pyscf_ext.semiempirical.electrostatics import _coulomb, _ewald
+from pyscf_ext.semiempirical.electrostatics import Box, _coulomb, _ewald, _mesh
 from pyscf_ext.semiempirical.matrices import Domain
 
 
@@ -67,11 +68,11 @@ def ewald_matrix(coords, lattice, alpha=0.45):
 
 def with_remainder(geometry, sums, q):
     v = sum(s.potential(q) for s in sums)
-    if isinstance(sums[0], _ewald.MeshEwald):
-        pairs = find_pairs(geometry, _ewald.REMAINDER_CUTOFF)
+    if isinstance(sums[0], _mesh.MeshEwald):
+        pairs = find_pairs(geometry, _mesh.REMAINDER_CUTOFF)
         r = np.linalg.norm(pairs.vectors, axis=1)
         for i, j in ((pairs.first, pairs.second), (pairs.second, pairs.first)):
-            v = v + np.bincount(i, _ewald.remainder(r) / r * q[j], len(q))
+            v = v + np.bincount(i, _mesh.remainder(r) / r * q[j], len(q))
     return v
 
 
@@ -87,7 +88,7 @@ def test_ewald_sums_of_a_charged_left_handed_cell(tolerance, threads, size):
         return geometry, [_coulomb.long_range(geometry, d, tolerance) for d in ranks(size)]
 
     with lib.with_omp_threads(threads):
-        assert isinstance(sums(0)[1][0], _ewald.PlainEwald if tolerance else _ewald.MeshEwald)
+        assert isinstance(sums(0)[1][0], _ewald.PlainEwald if tolerance else _mesh.MeshEwald)
         assert np.abs(with_remainder(*sums(0), q) - ewald_matrix(coords, lattice) @ q).max() < 1e-9
         expected = slope(lambda h: p @ sum(s.potential(q) for s in sums(h)[1]), 5e-4)
         gradient = sum(s.gradient(p, q) for s in sums(0)[1])
@@ -99,7 +100,7 @@ def test_large_cell_takes_the_mesh_and_has_the_madelung_constant_of_rock_salt():
     geometry = Geometry(np.ones(len(sites)), 5.3 * sites + 0.37, np.diag([63.6, 53, 53]))
     q = (-1.0) ** sites.sum(axis=1)
     mesh = _coulomb.long_range(geometry, Domain(), 1e-9)
-    assert isinstance(mesh, _ewald.MeshEwald)
+    assert isinstance(mesh, _mesh.MeshEwald)
     assert np.abs(with_remainder(geometry, [mesh], q) * q + 1.747564594633 / 5.3).max() < 1e-9
 
 
@@ -113,4 +114,77 @@ def test_periodic_point_charges():
 
 def test_absurd_cell_is_refused_before_its_mesh_is_allocated():
     with pytest.raises(ValueError, match="too large"):
-        _ewald.MeshEwald(np.zeros((1, 3)), 1e5 * np.eye(3), Domain())
+        _mesh.MeshEwald(np.zeros((1, 3)), 1e5 * np.eye(3), Domain())
+
+
+def neutral_sites(dimension):
+    """A skewed wire, slab or crystal, with some atoms outside its cell and both charges neutral."""
+    rng = np.random.default_rng(dimension)
+    coords, charges = rng.uniform(-0.6, 1.3, (7, 3)) @ (2 * SKEWED), rng.normal(size=(2, 7))
+    geometry = Geometry(np.ones(7), coords + 40, 2 * SKEWED, dimension=dimension)
+    return geometry, *(charges - charges.mean(axis=1, keepdims=True))
+
+
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_wires_and_slabs_against_the_limit_of_direct_sums(dimension):
+    geometry, p, q = neutral_sites(dimension)
+    d = geometry.coords[:, None] - geometry.coords
+
+    def direct(n):
+        cells = np.array(list(product(range(-n, n + 1), repeat=dimension))) @ geometry.translations
+        r = np.linalg.norm(d[:, :, None] + cells, axis=3)
+        return p @ (1 / np.where(r, r, np.inf)).sum(axis=2) @ q
+
+    sizes = np.array([16, 22, 30, 42, 58, 80])  # the error is a series in 1 / (n + 1/2)
+    limit = np.polyfit(1 / (sizes + 0.5), [direct(n) for n in sizes], 5)[-1]
+    far = _coulomb.long_range(geometry, Domain(), 1e-9)
+    assert p @ with_remainder(geometry, [far], q) == pytest.approx(limit, abs=3e-8)
+
+
+@pytest.mark.parametrize("dimension", [0, 1, 2, 3])
+def test_series_of_a_box_does_not_depend_on_alpha(dimension):
+    geometry, _, q = neutral_sites(dimension)
+    q, energies = q + 0.3, []
+    for alpha in (0.3, 0.45):
+        box = Box(geometry.coords, geometry.translations, alpha)
+        k, pairs = box.waves(10 * alpha), find_pairs(geometry, 5 / alpha)
+        power = (1 + k.any(axis=1)) * np.abs(q @ np.exp(1j * geometry.coords @ k.T)) ** 2
+        r = np.linalg.norm(pairs.vectors, axis=1)
+        near = 2 * (q[pairs.first] * q[pairs.second]) @ (erfc(alpha * r) / r)
+        energies.append(box.weights(k) @ power + near - 2 * alpha / np.sqrt(np.pi) * q @ q)
+    assert energies[0] == pytest.approx(energies[1], abs=1e-8)
+    if not dimension:
+        assert energies[0] == pytest.approx(q @ inverse_distances(geometry.coords) @ q, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("dimension", "tolerance"), [(0, None), (1, None), (2, None), (3, None), (3, 1e-14)]
+)
+def test_virial_and_gradient(dimension, tolerance):
+    geometry, p, q = neutral_sites(dimension)
+    geometry = geometry if dimension else replace(geometry, lattice=None)
+    rng, q = np.random.default_rng(5), q + 0.3
+    strain, step = rng.normal(size=(3, 3)), rng.normal(size=(7, 3))
+
+    def energy(h):
+        moved = replace(geometry, coords=geometry.coords + h * step).strained(h * strain)
+        return p @ _coulomb.long_range(moved, Domain(), tolerance).potential(q)
+
+    parts = [_coulomb.long_range(geometry, d, tolerance).derivatives(p, q) for d in ranks(2)]
+    gradient, virial = map(sum, zip(*parts, strict=True))
+    found = np.vdot(gradient, step) + np.vdot(virial, strain)
+    assert found == pytest.approx(slope(energy, 5e-4), abs=1e-7)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_virial_of_point_charges(dimension):
+    sites, p, q = neutral_sites(dimension)
+    strain = np.random.default_rng(6).normal(size=(3, 3))
+
+    def external(h):
+        moved = sites.strained(h * strain)
+        atoms = replace(moved, numbers=np.ones(3, int), coords=moved.coords[:3])
+        return _coulomb.PointCharges(atoms, moved.coords[3:], q[3:], Domain())
+
+    expected = slope(lambda h: p[:3] @ external(h).potential, 5e-4)
+    assert np.vdot(external(0).derivatives(p[:3])[2], strain) == pytest.approx(expected, abs=1e-7)

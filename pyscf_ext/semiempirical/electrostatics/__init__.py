@@ -1,6 +1,23 @@
-"""Coulomb sums of clusters and cells."""
+"""Coulomb sums of clusters, wires, slabs and crystals."""
 
-from pyscf_ext.semiempirical.electrostatics._coulomb import PointCharges, long_range
-from pyscf_ext.semiempirical.electrostatics._ewald import REMAINDER_CUTOFF, MeshEwald, remainder
+from pyscf_ext.semiempirical.electrostatics._box import Box
+from pyscf_ext.semiempirical.electrostatics._coulomb import CoulombSum, PointCharges, long_range
+from pyscf_ext.semiempirical.electrostatics._mesh import (
+    ALPHA,
+    REMAINDER_CUTOFF,
+    Mesh,
+    MeshEwald,
+    remainder,
+)
 
-__all__ = ["MeshEwald", "PointCharges", "REMAINDER_CUTOFF", "long_range", "remainder"]
+__all__ = [
+    "ALPHA",
+    "REMAINDER_CUTOFF",
+    "Box",
+    "CoulombSum",
+    "Mesh",
+    "MeshEwald",
+    "PointCharges",
+    "long_range",
+    "remainder",
+]

@@ -1,22 +1,15 @@
-"""The Coulomb interaction of point charges, untruncated: a direct sum, or Ewald's.
+"""The Coulomb interaction of point charges, untruncated: a direct sum, or Ewald's."""
 
-All forms have `potential(q, tolerance)`, which may be wrong by `tolerance` hartree, and
-`gradient(p, q)`, the derivative of p . potential(q). Under MPI they return this rank's part.
-"""
-
+from dataclasses import replace
 from functools import cache
+from typing import Protocol
 
 import numpy as np
 
 from pyscf_ext._native import load_kernel, num_threads
 from pyscf_ext.geometry import COINCIDENT, MAX_COORDINATE, Geometry, find_pairs
-from pyscf_ext.semiempirical.electrostatics._ewald import (
-    REMAINDER_CUTOFF,
-    MeshEwald,
-    PlainEwald,
-    Split,
-    remainder,
-)
+from pyscf_ext.semiempirical.electrostatics._ewald import PlainEwald, Split
+from pyscf_ext.semiempirical.electrostatics._mesh import REMAINDER_CUTOFF, MeshEwald, remainder
 from pyscf_ext.semiempirical.matrices import Domain
 from pyscf_ext.semiempirical.radial import PairMatrix, Piecewise, RadialTables
 
@@ -29,8 +22,30 @@ _ROUGHNESS = 6e-8
 _ROUGHEST = 1e-4  # in a larger cluster, float32 hardly resolves a bond
 
 
+class CoulombSum(Protocol):
+    """V_i = sum of q_j / r over all other sites and images. Under MPI, this rank's part of it.
+
+    Attributes:
+        leaves_remainder: if true, the caller must add q_j remainder(r) / r for all pairs within
+            `REMAINDER_CUTOFF`; it can do that together with short-ranged terms of its own.
+    """
+
+    leaves_remainder: bool
+
+    def potential(self, q: np.ndarray, tolerance: float = 0.0) -> np.ndarray:
+        """V (n,) of the charges `q` (n,), which may be wrong by `tolerance` hartree."""
+
+    def gradient(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
+        """The derivative (n, 3) of p . V[q] with respect to the positions."""
+
+    def derivatives(self, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient, and the virial (3, 3): the derivative with respect to a strain."""
+
+
 class DirectSum:
     """1 / r among all sites, or with `split` only between those before it and those from it on."""
+
+    leaves_remainder = False
 
     def __init__(self, coords: np.ndarray, domain: Domain, split: int | None = None) -> None:
         self._xyz = np.ascontiguousarray((coords - coords.mean(axis=0)).T)
@@ -58,16 +73,25 @@ class DirectSum:
     def gradient(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
         return self._sum(p, q).T
 
+    def derivatives(self, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        gradient = self.gradient(p, q)
+        return gradient, self._xyz @ gradient
 
-def long_range(
-    geometry: Geometry, domain: Domain, ewald_tol: float | None = None
-) -> DirectSum | PlainEwald | MeshEwald:
-    """The sum that suits `geometry`. A small cell is summed term by term, down to `ewald_tol`."""
+
+def long_range(geometry: Geometry, domain: Domain, ewald_tol: float | None = None) -> CoulombSum:
+    """The Coulomb sum that suits a cluster, wire, slab or crystal.
+
+    Args:
+        geometry: the sites. A charged crystal gets a neutralising background.
+        domain: this rank's share of the work.
+        ewald_tol: if given, a small crystal is summed term by term, down to terms of this size
+            in hartree, as DFTB+ sums it.
+    """
     if geometry.lattice is None:
         return DirectSum(geometry.coords, domain)
     if ewald_tol is not None and (split := Split.for_cell(geometry, ewald_tol)):
         return PlainEwald(geometry, split, domain)
-    return MeshEwald(geometry.coords, geometry.lattice, domain)
+    return MeshEwald(geometry.coords, geometry.translations, domain)
 
 
 @cache
@@ -79,7 +103,16 @@ def _remainder_tables() -> RadialTables:
 
 
 class PointCharges:
-    """The interaction of the atoms with fixed external charges, periodic if the atoms are."""
+    """The interaction of the atoms with fixed external charges, periodic if the atoms are.
+
+    Args:
+        geometry: the atoms.
+        coords, charges: (n, 3) in bohr and (n,), of the external charges.
+        domain: this rank's share of the work. Results are summed over the ranks.
+
+    Attributes:
+        potential: (natm,) in hartree, the potential of the charges at the atoms.
+    """
 
     def __init__(
         self, geometry: Geometry, coords: np.ndarray, charges: np.ndarray, domain: Domain
@@ -89,33 +122,37 @@ class PointCharges:
         self._natm, self._domain = geometry.natm, domain
         self._charges = np.concatenate([np.zeros(geometry.natm), charges])
         species = np.repeat(np.array([0, 1], np.int32), [geometry.natm, len(charges)])
-        sites = Geometry(species, np.vstack([geometry.coords, coords]), geometry.lattice)
+        sites = replace(geometry, numbers=species, coords=np.vstack([geometry.coords, coords]))
         close = find_pairs(sites, COINCIDENT * (1 - np.eye(2)), species=species)
         if len(close):
             raise ValueError(
                 f"Point charge {close.first[0] - self._natm} lies on top of atom"
                 f" {geometry.name(close.second[0])}."
             )
-        self._far: DirectSum | MeshEwald
+        self._far: CoulombSum
         self._near = None
         if geometry.lattice is None:
             self._far = DirectSum(sites.coords, domain, split=geometry.natm)
         else:
-            self._far = MeshEwald(sites.coords, geometry.lattice, domain)
+            self._far = MeshEwald(sites.coords, geometry.translations, domain)
             tables = _remainder_tables()
             pairs = find_pairs(sites, tables.cutoffs, domain.rows(sites.natm), species)
             self._near = PairMatrix(tables, species, pairs)
         potential = self._far.potential(self._charges)
         if self._near is not None:
             potential = potential + self._near.products(self._charges, self._charges)[0]
-        self.potential = domain.sum(potential[: self._natm].copy())  # at the atoms
+        self.potential = domain.sum(potential[: self._natm].copy())
 
     def gradient(self, atom_charges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The derivative of atom_charges . potential for the atoms and for the point charges."""
+        return self.derivatives(atom_charges)[:2]
+
+    def derivatives(self, atom_charges: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The two gradients, and the virial (3, 3) for a strain that moves the charges too."""
         p = np.zeros_like(self._charges)
         p[: self._natm] = atom_charges
-        total = np.ascontiguousarray(self._far.gradient(p, self._charges))
+        both = np.vstack(self._far.derivatives(p, self._charges))
         if self._near is not None:
-            total += self._near.gradient(p, self._charges)
-        total = self._domain.sum(total)
-        return total[: self._natm], total[self._natm :]
+            both += np.vstack(self._near.derivatives(p, self._charges))
+        both = self._domain.sum(np.ascontiguousarray(both))
+        return both[: self._natm], both[self._natm : -3], both[-3:]

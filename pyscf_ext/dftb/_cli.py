@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from pyscf_ext.dftb import _published, _skf
+from pyscf_ext.dftb.parameters import _published, _skf
 
 
 def _list() -> None:

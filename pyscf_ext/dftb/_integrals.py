@@ -3,17 +3,15 @@
 from collections.abc import Sequence
 from functools import lru_cache
 from math import factorial
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import polynomial
 
-from pyscf_ext._native import load_kernel, num_threads
-from pyscf_ext.dftb._parameters import ParameterSet
-from pyscf_ext.dftb._skf import COLUMN, SlaterKosterFile
+from pyscf_ext._native import load_kernel
+from pyscf_ext.dftb.parameters import COLUMN, ParameterSet, SlaterKosterFile
 from pyscf_ext.geometry import Geometry, Pairs, find_pairs
 from pyscf_ext.semiempirical.matrices import Basis, Matrix
-from pyscf_ext.semiempirical.radial import TERMS, Piecewise, RadialTables
+from pyscf_ext.semiempirical.radial import TERMS, Piecewise, RadialTables, pairs_threads
 
 _slako = load_kernel("pyscf_ext.dftb._slako")
 
@@ -82,15 +80,11 @@ class Integrals:
                 for a in kinds
             ]
         )
-        self._energies = np.repeat(parameters.atoms()[:, 0], [1, 3, 5], axis=1)
+        self.energies = np.repeat(parameters.atoms()[:, 0], [1, 3, 5], axis=1)
         # Closer than this, the interpolation would reach into a file's filler rows.
         self._shortest = np.array(
             [[(f.placeholders + _AHEAD) * f.spacing for f in row] for row in files]
         )
-
-    def _kernel(self, species: np.ndarray, pairs: Pairs, basis: Basis, like: Matrix) -> Any:
-        places = basis.locate(like, pairs)
-        return _slako.TwoCentre(self.tables, self.highest, species, pairs, places)
 
     def check_distances(self, geometry: Geometry, species: np.ndarray) -> None:
         """Refuse atoms that are closer than their tables begin."""
@@ -103,18 +97,27 @@ class Integrals:
                 f" begins at {shortest[species[i], species[j]]:.3g} bohr."
             )
 
-    def matrices(self, species: np.ndarray, pairs: Pairs, basis: Basis) -> tuple[Matrix, Matrix]:
-        """H0 and S, on one pattern."""
-        core = basis.zeros(pairs)
-        h = basis.values(core)
-        s = np.zeros_like(h)
-        self._kernel(species, pairs, basis, core).build(self._energies, h, s, num_threads())
-        return core, basis.with_values(core, s)
 
-    def gradient(
-        self, species: np.ndarray, pairs: Pairs, basis: Basis, of_core: Matrix, of_overlap: Matrix
-    ) -> np.ndarray:
-        """The derivative of sum(of_core * H0 + of_overlap * S) over this rank's pairs."""
-        kernel = self._kernel(species, pairs, basis, of_core)
+class TwoCentre:
+    """H0 and S of one geometry, as `core` and `overlap`, on one pattern."""
+
+    def __init__(
+        self, integrals: Integrals, species: np.ndarray, pairs: Pairs, basis: Basis
+    ) -> None:
+        self._arguments = integrals.tables, integrals.highest, species, pairs
+        self._basis, self._pairs = basis, pairs
+        self.core = basis.zeros(pairs)
+        h = basis.values(self.core)
+        s = np.zeros(len(h))
+        kernel = _slako.TwoCentre(*self._arguments, basis.locate(self.core, pairs))
+        kernel.build(integrals.energies, h, s, pairs_threads(pairs))
+        self.overlap = basis.with_values(self.core, s)
+        # The places of a large system take as much memory as a matrix.
+        self._kernel = kernel if basis.dense else None
+
+    def derivatives(self, of_core: Matrix, of_overlap: Matrix) -> np.ndarray:
+        """This rank's gradient of sum(of_core * H0 + of_overlap * S), and below it the virial."""
+        basis, pairs = self._basis, self._pairs
+        kernel = self._kernel or _slako.TwoCentre(*self._arguments, basis.locate(of_core, pairs))
         weights = basis.values(of_core), basis.values(of_overlap)
-        return kernel.gradient(*weights, num_threads()).sum(axis=0)
+        return kernel.gradient(*weights, pairs_threads(pairs)).sum(axis=0)

@@ -169,14 +169,15 @@ cdef class TwoCentre:
         return stretch
 
     cdef void add_force(
-        self, int64_t i, int64_t p, const double *of_h, const double *of_s, double *out
+        self, int64_t i, int64_t p, const double *of_h, const double *of_s, double *out,
+        double *virial,
     ) noexcept nogil:
         cdef int64_t j = self.atom[self.image[p]]
         cdef const Table *table = &self.index[self.species[i], self.species[j]]
         cdef Bond bond
         cdef double turn[3]
         cdef double t, step = 0, force, other = 0
-        cdef int k, top = max(self.highest[self.species[i]], self.highest[self.species[j]])
+        cdef int k, m, top = max(self.highest[self.species[i]], self.highest[self.species[j]])
         orient(&bond, &self.positions[i, 0], &self.positions[self.image[p], 0], top)
         cdef const double *here = piece(table, &self.data[0], bond.r, &t)
         # The interpolation has a kink at each row of the table. Right beside one, the slopes of
@@ -197,6 +198,8 @@ cdef class TwoCentre:
                 force += (other - stretch) * bond.u[k] * (step - fabs(to_kink)) / (2 * step)
             out[3 * i + k] -= force
             out[3 * j + k] += force
+            for m in range(3):
+                virial[3 * m + k] += bond.r * bond.u[m] * force
 
     def build(self, const double[:, ::1] energies, double[::1] h, double[::1] s, int threads):
         """Add H0 and S to the data of two matrices. `energies` is (nspecies, 9)."""
@@ -211,11 +214,13 @@ cdef class TwoCentre:
                 self.add_pair(i, p, &h[0], &s[0])
 
     def gradient(self, const double[::1] of_h, const double[::1] of_s, int threads):
-        """Each thread's part of the derivative of of_h . H0 + of_s . S, (threads, natm, 3)."""
+        """Each thread's part of the gradient of of_h . H0 + of_s . S, and below it the virial."""
         cdef int64_t i, p, natm = self.species.shape[0]
-        result = np.zeros((threads, natm, 3))
+        result = np.zeros((threads, natm + 3, 3))
         cdef double[:, :, ::1] out = result
         for i in prange(natm, nogil=True, num_threads=threads, schedule="static", chunksize=16):
             for p in range(self.start[i], self.start[i + 1]):
-                self.add_force(i, p, &of_h[0], &of_s[0], &out[threadid(), 0, 0])
+                self.add_force(
+                    i, p, &of_h[0], &of_s[0], &out[threadid(), 0, 0], &out[threadid(), natm, 0]
+                )
         return result

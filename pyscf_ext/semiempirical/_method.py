@@ -3,12 +3,15 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pyscf import gto, lib
 from pyscf.data import nist
 
 from pyscf_ext import _checks
+from pyscf_ext.geometry import Geometry
 from pyscf_ext.semiempirical.drivers._gradients import Gradients
 from pyscf_ext.semiempirical.scf import SelfConsistentField
+from pyscf_ext.semiempirical.terms import ExternalCharges, Term, UniformField
 
 
 class SemiempiricalSCF(SelfConsistentField):
@@ -25,12 +28,56 @@ class SemiempiricalSCF(SelfConsistentField):
         unrestricted: whether each spin has its own orbitals; None for `mol.spin != 0`.
         chkfile: a file that receives the state in every cycle.
         init_guess: 'chk' starts from `chkfile`; None from the last result, or else the atoms.
+        field: (3,) a uniform electric field, in atomic units.
+        point_charges: (coordinates (n, 3) in bohr, charges (n,)). Their energy among themselves
+            is left out.
+        terms: a list of further `terms.Term` objects, which are added to the energy.
 
     Results:
         e_tot, e_free: the energy, and that minus T S, in hartree.
         charges: (natm,) net atomic charges.
         converged, cycles, solver_used.
     """
+
+    field: ArrayLike | None = None
+    point_charges: tuple[ArrayLike, ArrayLike] | None = None
+
+    _keys = {"field", "point_charges", "terms"}
+    _atomic_dipoles = False  # whether the Hamiltonian offers the variable 'dipoles'
+
+    def __init__(self, mol: Any, solver: str = "auto", comm: Any = None) -> None:
+        self.terms: list[Term] = []
+        super().__init__(mol, solver, comm)
+
+    def copy(self) -> Any:
+        """A shallow copy, with a list of `terms` of its own."""
+        other = super().copy()
+        other.terms = list(self.terms)
+        return other
+
+    def _shared_terms(self, geometry: Geometry) -> list[Term]:
+        """The terms that the options of both methods ask for, and the user's."""
+        terms: list[Term] = []
+        if self.field is not None:
+            terms.append(UniformField(self.field))
+            if self._atomic_dipoles:
+                terms.append(UniformField(self.field, "dipoles"))
+        if self.point_charges is not None:
+            if not isinstance(self.point_charges, tuple | list) or len(self.point_charges) != 2:
+                raise TypeError("point_charges must be the pair (coordinates, charges).")
+            terms.append(ExternalCharges(*self.point_charges))
+        if not isinstance(self.terms, list | tuple) or not all(
+            isinstance(term, Term) for term in self.terms
+        ):
+            raise TypeError(f"terms={self.terms!r} must be a list of Term objects.")
+        return [*terms, *self.terms]
+
+    def point_charge_gradient(self) -> np.ndarray:
+        """The derivative (n, 3) of `e_free` with respect to the positions of `point_charges`."""
+        for term in self._current()[0].hamiltonian.terms:
+            if isinstance(term, ExternalCharges):
+                return term.charge_gradient(self.charges)
+        raise ValueError("This calculation has no point_charges.")
 
     def dip_moment(self, unit: str = "Debye") -> np.ndarray:
         """The dipole moment (3,) about the origin, in 'Debye' or 'AU'."""
@@ -68,9 +115,9 @@ class SemiempiricalSCF(SelfConsistentField):
 class Scanner(lib.SinglePointScanner):
     """Mixed into a copy of a calculation by `as_scanner`."""
 
-    def __call__(self: Any, mol_or_geom: Any) -> float:
+    def __call__(self: Any, mol_or_geom: Any, **kwargs: Any) -> float:
         self._move_to(mol_or_geom)
-        energy = self.kernel()
+        energy = self.kernel(**kwargs)
         self.init_guess = None  # from now on the last result is the better start
         return energy
 

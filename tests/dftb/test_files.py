@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pyscf_ext import dftb
-from pyscf_ext.dftb import _skf
+from pyscf_ext.dftb.parameters import _skf
 
 LINES = systems.skf_lines("H", "H")
 TEXT = "\n".join(LINES) + "\n"

@@ -11,7 +11,8 @@ from scipy.spatial.distance import pdist
 from scipy.spatial.transform import Rotation
 
 from pyscf_ext import dftb, samples
-from pyscf_ext.dftb import _gamma, _integrals
+from pyscf_ext.dftb import _integrals
+from pyscf_ext.dftb.terms import _gamma
 
 SPD = "Si 0 0 0; S 1.1 0.7 -1.2; C -1.3 0.6 0.5; H 0.2 -1.2 0.6; S 0.3 1.7 1.4; H -1.9 0.9 -0.3"
 
@@ -88,7 +89,8 @@ def test_repulsion_in_the_wall_the_spline_and_beyond(tmp_path, polynomial):
     def expected(step):
         return sum(map(pair if polynomial else systems.repulsion, pdist(mol.atom_coords() + step)))
 
-    energy, gradient = dftb.DFTB(mol, tmp_path)._prepare().hamiltonian._repulsion
+    term, none = dftb.DFTB(mol, tmp_path)._prepare().hamiltonian.terms[0], np.zeros(0)
+    energy, gradient = term.energy(none), term.derivatives(none, none)[0]
     direction = np.random.default_rng(0).normal(size=(4, 3))
     assert energy == pytest.approx(expected(0), abs=1e-12)
     assert np.vdot(gradient, direction) == pytest.approx(

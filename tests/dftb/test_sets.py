@@ -13,7 +13,8 @@ from dftb import systems
 from dftb.systems import WATER, molecule, run
 
 from pyscf_ext import dftb
-from pyscf_ext.dftb import _cli, _method, _parameters, _published
+from pyscf_ext.dftb import _cli, _parametrisation, parameters
+from pyscf_ext.dftb.parameters import _published
 
 H2 = "H 0 0 0; H 0 0 0.8"
 
@@ -45,7 +46,7 @@ def pip(tmp_path, monkeypatch):
     monkeypatch.delenv("DFTB_PREFIX", raising=False)
     monkeypatch.setattr(_published.subprocess, "run", fake)
     monkeypatch.setattr(_published, "WHEEL_SHA256", hashlib.sha256(fake.wheel).hexdigest())
-    monkeypatch.setattr(_method, "_credited", set())
+    monkeypatch.setattr(_parametrisation, "_credited", set())
     return fake
 
 
@@ -93,7 +94,7 @@ def test_command_line_fetches_for_a_node_without_a_network(pip, tmp_path, monkey
 
 
 def test_credit_of_a_real_set_is_its_required_references():
-    credit = _parameters.load("mio-1-1", ["H"], print).credits["mio-1-1"]
+    credit = parameters.load("mio-1-1", ["H"], print).credits["mio-1-1"]
     assert "[PRB98] Phys. Rev. B 58 (1998) 7260" in credit
     assert len(credit.splitlines()) < 12
 
@@ -154,7 +155,7 @@ def test_flaws_of_published_files_are_reported():
 def test_every_published_pair_gives_finite_matrices(name):
     stems = [file.stem.split("-") for file in _published.locate(name, print).glob("*.skf")]
     for a, b in (pair for pair in stems if pair[0] <= pair[1] and "_" not in pair[0] + pair[1]):
-        assert name in _parameters.load(name, sorted({a, b}), print).credits
+        assert name in parameters.load(name, sorted({a, b}), print).credits
         mol = molecule(f"{a} 0 0 0; {b} 1.2 1.3 1.4", spin=None)
         mf = dftb.DFTB(mol, name).set(scc=False)
         assert np.isfinite(mf.get_hcore()).all()

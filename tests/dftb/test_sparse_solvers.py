@@ -8,8 +8,7 @@ import pytest
 from dftb.systems import molecule, run
 from pyscf import md
 
-from pyscf_ext import dftb, nddo, samples
-from pyscf_ext.dftb._auto import fastest_solver
+from pyscf_ext import density, dftb, nddo, samples
 from pyscf_ext.geometry import Geometry
 
 GLYCINE_ZWITTERION = """
@@ -146,4 +145,4 @@ def test_dynamics_follows_the_dense_trajectory(solver):
 )
 def test_the_choice_of_solver_follows_size_bonding_and_spin(name, nao, charge, expected):
     geometry = Geometry.of(molecule(name, charge=charge, spin=charge))
-    assert fastest_solver(geometry, nao) == expected
+    assert density.fastest_solver(density.Workload(geometry, nao, 1 + charge)) == expected

@@ -1,44 +1,84 @@
-"""Nuclear gradients, and the scanner that geomeTRIC and `pyscf.md` drive."""
+"""Nuclear gradients and stress, and the scanner that geomeTRIC and `pyscf.md` drive."""
 
-from typing import Any
+from collections.abc import Sequence
+from weakref import ref
 
 import numpy as np
-from pyscf import lib
+from pyscf import gto, lib
 from pyscf.grad.rhf import GradientsBase
 
 from pyscf_ext import _mpi
+from pyscf_ext.semiempirical.scf import SelfConsistentField, Step
+from pyscf_ext.semiempirical.terms import Derivatives
+
+Atoms = Sequence[int] | np.ndarray
+NewGeometry = gto.MoleBase | np.ndarray | str | list[object]  # or whatever `Mole.set_geom_` takes
 
 
 class Gradients(GradientsBase):
     """Analytic derivatives of `base.e_free`, which is `base.e_tot` at zero temperature.
+
+    Args:
+        method: a DFTB or NDDO calculation.
 
     Attributes:
         de: (natm, 3), hartree / bohr, after `kernel`.
         atmlst: the atoms to return; None for all.
     """
 
-    base: Any
-    mol: Any
-    atmlst: Any
-    de: Any
+    base: SelfConsistentField
+    mol: gto.MoleBase
+    atmlst: Atoms | None
+    de: np.ndarray
 
-    def __init__(self, method: Any) -> None:
+    _last: tuple[ref[Step], Derivatives] | None = None
+
+    def __init__(self, method: SelfConsistentField) -> None:
         super().__init__(method)
         self.verbose = method._log().verbose
 
-    def kernel(self, atmlst: Any = None) -> np.ndarray:
-        """The gradient. Runs the SCF first if it has not run, or its geometry has changed."""
+    def __getstate__(self) -> dict[str, object]:
+        return super().__getstate__() | {"_last": None}
+
+    def _derivatives(self, again: bool) -> Derivatives:
         system, step = self.base._current()
         self.mol = self.base.mol
         if not self.base.converged:
             lib.logger.warn(self, "The SCF has not converged, so this gradient is not reliable.")
+        if again or self._last is None or self._last[0]() is not step:
+            with _mpi.guard_if(self.base.comm):
+                self._last = ref(step), system.derivatives(step)
+        return self._last[1]
+
+    def kernel(self, atmlst: Atoms | None = None) -> np.ndarray:
+        """The gradient. Runs the SCF first if it has not run, or its geometry has changed.
+
+        Args:
+            atmlst: the indices of the atoms to return; by default the attribute.
+        """
+        gradient = self._derivatives(again=True)[0]
         if atmlst is not None:
             self.atmlst = atmlst
-        with _mpi.guard_if(self.base.comm):
-            gradient = system.gradient(step)
         self.de = gradient if self.atmlst is None else gradient[self.atmlst]
         self._finalize()
         return self.de
+
+    def get_stress(self) -> np.ndarray:
+        """dE/d(strain) over the volume of the cell, (3, 3) in hartree / bohr^3.
+
+        Its trace is -3 times the pressure. The volume of a wire or slab includes its vacuum.
+        After `kernel`, this costs nothing.
+        """
+        geometry = self.base._current()[0].hamiltonian.geometry
+        if geometry.lattice is None:
+            raise ValueError("A molecule has no stress: get_stress needs a periodic Cell.")
+        virial = self._derivatives(again=False)[1]
+        if virial is None:
+            names = [type(term).__name__ for term in getattr(self.base, "terms", ())]
+            raise NotImplementedError(
+                f"There is no stress, because a term gives no virial: {', '.join(names)}."
+            )
+        return (virial + virial.T) / (2 * geometry.volume)
 
     def as_scanner(self) -> "GradientScanner":
         """A function from a geometry to (e_free, gradient), which starts from its last result."""
@@ -48,7 +88,7 @@ class Gradients(GradientsBase):
 class GradientScanner(lib.GradScanner, Gradients):
     """Call it with a Mole, a Cell or coordinates. The energy is the one that the gradient is of."""
 
-    def __call__(self, mol_or_geom: Any, **kwargs: Any) -> tuple[float, np.ndarray]:
+    def __call__(self, mol_or_geom: NewGeometry, **kwargs: Atoms) -> tuple[float, np.ndarray]:
         self.base(mol_or_geom)
         return self.base.e_free, self.kernel(**kwargs)
 

@@ -47,6 +47,7 @@ class Basis(ABC):
     """
 
     dense: bool
+    kpts: np.ndarray | None = None
 
     def __init__(
         self, sizes: np.ndarray, block: np.ndarray, atom_order: np.ndarray, domain: Domain
@@ -61,6 +62,7 @@ class Basis(ABC):
         self.first = np.empty(len(sizes), np.int64)
         self.first[atom_order] = np.cumsum(sizes[atom_order]) - sizes[atom_order]
         self.offset = self.first - (np.cumsum(self.block_sizes) - self.block_sizes)[block]
+        self._starts = np.concatenate([[0], np.cumsum(self.block_sizes, dtype=np.int64)])
 
     def fits(self, geometry: Geometry) -> bool:
         """Whether the layout still suits the same atoms at `geometry`."""
@@ -85,19 +87,16 @@ class Basis(ABC):
         return self.storage(matrix)[0]
 
     def add_weighted(self, base: Matrix, matrix: Matrix, v: np.ndarray) -> Matrix:
-        """base + matrix_mn (v_i + v_j) / 2, with m on atom i and n on atom j; one pattern."""
+        """base_mn + matrix_mn (v_m + v_n) / 2, on one pattern, for `v` (nao,)."""
         data, *pattern = self.storage(matrix)
-        starts = np.concatenate([[0], np.cumsum(self.block_sizes, dtype=np.int64)])
-        half = v[self.orbital_atom] / 2
         result = _layout.add_weighted(
-            *pattern, starts, self.values(base), data, half, num_threads()
+            *pattern, self._starts, self.values(base), data, v / 2, num_threads()
         )
         return self.with_values(matrix, result)
 
-    def populations(self, dm: Matrix, overlap: Matrix) -> np.ndarray:
-        """Mulliken's sum over m on each atom and all n of dm_mn overlap_mn, over all ranks."""
-        rows = np.einsum("mn,mn->m", dm, overlap) if self.dense else dm.row_dots(overlap)
-        return self.domain.sum(np.bincount(self.orbital_atom, rows, len(self.sizes)))
+    def row_dots(self, a: Matrix, b: Matrix) -> np.ndarray:
+        """This rank's part of sum_n a_mn b_mn, (nao,)."""
+        return np.einsum("mn,mn->m", a, b) if self.dense else a.row_dots(b)
 
     @abstractmethod
     def zeros(self, pairs: Pairs) -> Matrix:
@@ -123,6 +122,8 @@ class DenseBasis(Basis):
 
     def __init__(self, sizes: np.ndarray) -> None:
         super().__init__(sizes, np.zeros(len(sizes), int), np.arange(len(sizes)), Domain())
+        indptr, offsets = np.array([[0, 1], [0, self.nao**2]], np.int64)
+        self._pattern = indptr, np.zeros(1, np.int32), offsets
 
     def zeros(self, pairs: Pairs) -> np.ndarray:
         return np.zeros((self.nao, self.nao))
@@ -134,8 +135,7 @@ class DenseBasis(Basis):
         return matrix.copy()
 
     def storage(self, matrix: np.ndarray) -> tuple[np.ndarray, ...]:
-        indptr, offsets = np.array([[0, 1], [0, matrix.size]], np.int64)
-        return matrix.reshape(-1), indptr, np.zeros(1, np.int32), offsets
+        return matrix.reshape(-1), *self._pattern
 
 
 class BlockBasis(Basis):

@@ -67,6 +67,8 @@ def add_weighted(
     result = np.empty(data.shape[0])
     cdef double[::1] out = result
     cdef int64_t row, p, m, n, first, width, at
+    if indptr.shape[0] == 2:
+        threads = 1
     for row in prange(
         indptr.shape[0] - 1, nogil=True, num_threads=threads, schedule="dynamic", chunksize=32
     ):

@@ -1,5 +1,19 @@
-"""The Hamiltonian that the SCF iterates."""
+"""The pieces of a semiempirical energy, and the Hamiltonian that adds them up."""
 
+from pyscf_ext.semiempirical.terms._charges import ChargeHamiltonian
+from pyscf_ext.semiempirical.terms._external import ExternalCharges, UniformField
 from pyscf_ext.semiempirical.terms._hamiltonian import Hamiltonian, State
+from pyscf_ext.semiempirical.terms._sites import Sites
+from pyscf_ext.semiempirical.terms._term import Derivatives, PolynomialTerm, Term
 
-__all__ = ["Hamiltonian", "State"]
+__all__ = [
+    "ChargeHamiltonian",
+    "Derivatives",
+    "ExternalCharges",
+    "Hamiltonian",
+    "PolynomialTerm",
+    "Sites",
+    "State",
+    "Term",
+    "UniformField",
+]

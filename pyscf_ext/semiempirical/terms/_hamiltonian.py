@@ -1,7 +1,8 @@
 """What the SCF loop asks of a semiempirical method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -9,18 +10,23 @@ import numpy as np
 from pyscf_ext.geometry import Geometry
 from pyscf_ext.semiempirical.matrices import Basis, Matrix
 from pyscf_ext.semiempirical.mixing import Anderson, Mixer
+from pyscf_ext.semiempirical.terms._sites import Sites
+from pyscf_ext.semiempirical.terms._term import Derivatives, Term
 
-State = Any
+State = Any  # only the Hamiltonian that made it knows its type
+_NOTHING = np.zeros(0)  # the q of a term without a variable
 
 
 class Hamiltonian(ABC):
-    """A method at one geometry.
+    """A method at one geometry: a list of terms, and the matrices that they give.
 
     The *state* is what the SCF iterates: charges in DFTB, the density matrix in NDDO. Nothing
     outside the Hamiltonian looks into it; the defaults here are for an ndarray. Matrices hold this
     rank's blocks, and everything else that a method returns is already summed over the ranks.
 
     Attributes:
+        terms, sites: set by `use`.
+        offers: the names of `variables`.
         nspin: 1 if restricted, else 2: the length of every list of matrices.
         occupancy: electrons in an orbital, 2 / nspin. A density matrix does not include it.
         overlap: None for an orthogonal basis.
@@ -36,10 +42,63 @@ class Hamiltonian(ABC):
     tolerance = 0.0
     mixing = 0.7
     history = 8
+    offers: tuple[str, ...] = ("charges",)
+    sites: Sites
 
     def __init__(self, geometry: Geometry, basis: Basis, nspin: int) -> None:
         self.geometry, self.basis, self.nspin = geometry, basis, nspin
         self.occupancy = 2 // nspin
+        self.terms: list[Term] = []
+        self._constant: float | None = None  # the energy of the terms without a variable
+
+    def use(self, terms: Iterable[Term], sites: Sites | None = None) -> None:
+        """Place `terms` on `sites`, which are the atoms by default."""
+        self.sites = Sites(self.geometry, self.basis.domain) if sites is None else sites
+        self.terms, self._constant = [], None
+        for term in terms:
+            if term.variable is not None and term.variable not in self.offers:
+                raise ValueError(
+                    f"{type(term).__name__} has variable={term.variable!r}; this method offers"
+                    f" {', '.join(map(repr, self.offers))}."
+                )
+            self.terms.append(term.at(self.sites))
+
+    def variables(self, state: State) -> dict[str, np.ndarray]:
+        """What the terms see of `state`, by the names in `offers`."""
+        return {"charges": self.charges(state)}
+
+    def linearise(self, variables: Mapping[str, np.ndarray]) -> tuple[float, dict[str, np.ndarray]]:
+        """The sum over the terms of E - V . q; and of V, for each variable that a term has."""
+        if self._constant is None:
+            fixed = (term for term in self.terms if term.variable is None)
+            self._constant = float(sum(_finite(term, term.energy(_NOTHING)) for term in fixed))
+        offset, potentials = self._constant, dict[str, np.ndarray]()
+        for term in self.terms:
+            if name := term.variable:
+                term.tolerance = self.tolerance
+                own, v = term.linearise(variables[name])
+                offset += _finite(term, own)
+                potentials[name] = potentials[name] + v if name in potentials else v
+        return offset, potentials
+
+    def term_derivatives(
+        self, before: Mapping[str, np.ndarray], after: Mapping[str, np.ndarray]
+    ) -> Derivatives:
+        """The sum of `Term.derivatives`, with q from `before` and q_out from `after`."""
+        gradient = np.zeros((self.geometry.natm, 3))
+        virial: np.ndarray | None = np.zeros((3, 3))
+        for term in self.terms:
+            name = term.variable
+            q, q_out = (before[name], after[name]) if name else (_NOTHING, _NOTHING)
+            own, own_virial = term.derivatives(q, q_out)
+            if np.shape(own) != gradient.shape or np.shape(own_virial) not in ((), (3, 3)):
+                raise ValueError(
+                    f"{type(term).__name__}.derivatives gave the shapes {np.shape(own)} and"
+                    f" {np.shape(own_virial)}; expected {gradient.shape}, and (3, 3) or None."
+                )
+            gradient += own
+            virial = None if virial is None or own_virial is None else virial + own_virial
+        return gradient, virial
 
     @abstractmethod
     def guess(self) -> State:
@@ -57,14 +116,20 @@ class Hamiltonian(ABC):
     def state_of(self, dms: Sequence[Matrix]) -> State:
         """The state of these density matrices."""
 
-    @abstractmethod
-    def gradient(
+    def derivatives(
         self, state: State, dms: Sequence[Matrix], edms: Sequence[Matrix] | None
-    ) -> np.ndarray:
-        """The derivative (natm, 3) of the linearised energy at fixed `state`, in hartree / bohr.
+    ) -> Derivatives:
+        """The gradient and virial of the linearised energy at fixed `state`, as a term has them.
 
         `edms` are the energy-weighted density matrices, or None for an orthogonal basis.
         """
+        return self.gradient(state, dms, edms), None
+
+    def gradient(
+        self, state: State, dms: Sequence[Matrix], edms: Sequence[Matrix] | None
+    ) -> np.ndarray:
+        """The first of `derivatives`, (natm, 3) in hartree / bohr."""
+        return self.derivatives(state, dms, edms)[0]
 
     @abstractmethod
     def charges(self, state: State) -> np.ndarray:
@@ -104,3 +169,9 @@ class Hamiltonian(ABC):
         The atoms, orbitals and electrons are the same; the geometry and `basis` may differ.
         """
         return state
+
+
+def _finite(term: Term, energy: float) -> float:
+    if not isfinite(energy):
+        raise FloatingPointError(f"The energy or potential of {type(term).__name__} is {energy}.")
+    return energy

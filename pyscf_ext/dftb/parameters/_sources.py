@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from pyscf_ext.dftb._skf import MAX_FILE_BYTES, SlaterKosterError
+from pyscf_ext.dftb.parameters._skf import MAX_FILE_BYTES, SlaterKosterError
 
 _MAX_ARCHIVE_BYTES = 1 << 30  # unpacked; the largest published set has 80 MB
 _MAX_MEMBERS = 100_000

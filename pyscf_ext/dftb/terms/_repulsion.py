@@ -1,16 +1,19 @@
 """The pairwise repulsive energy."""
 
+from functools import cached_property
+
 import numpy as np
 
-from pyscf_ext.dftb._parameters import ParameterSet
-from pyscf_ext.dftb._skf import MAX_RANGE, REPULSION_TERMS
-from pyscf_ext.geometry import Pairs
+from pyscf_ext.dftb.parameters import MAX_RANGE, REPULSION_TERMS, ParameterSet
+from pyscf_ext.dftb.terms._kinds import Kinds
+from pyscf_ext.semiempirical.terms import Derivatives, Term
 
 
-class RepulsivePotentials:
-    """The repulsion of all pairs of species as one list of intervals, searched in one pass."""
+class Repulsion(Term):
+    """The splines of all pairs of species, as one list of intervals, searched in one pass."""
 
-    def __init__(self, parameters: ParameterSet) -> None:
+    def __init__(self, parameters: ParameterSet, species: Kinds) -> None:
+        self.species = species
         kinds = range(len(parameters.elements))
         # Always the same one of the files a-b and b-a, so that the order of the atoms is no matter.
         splines = [parameters.files[min(a, b)][max(a, b)].repulsion for a in kinds for b in kinds]
@@ -24,8 +27,10 @@ class RepulsivePotentials:
         zeros = np.zeros(REPULSION_TERMS)
         self._coefficients = np.vstack([np.vstack([zeros, s.coefficients]) for s in splines]).T
 
-    def evaluate(self, species: np.ndarray, pairs: Pairs) -> tuple[float, np.ndarray]:
-        """The energy and its gradient (natm, 3), for pairs that lie within `cutoffs`."""
+    @cached_property
+    def _result(self) -> tuple[float, Derivatives]:
+        species = self.species.of_atoms(self.sites.geometry.numbers)
+        pairs = self.sites.pairs(self.cutoffs, species)
         first, second, vectors = pairs.first, pairs.second, pairs.vectors
         r = np.sqrt(np.einsum("px,px->p", vectors, vectors))
         kind = species[first] * len(self.cutoffs) + species[second]
@@ -39,9 +44,11 @@ class RepulsivePotentials:
         close = r + 2 * MAX_RANGE * kind < knot + 2 * MAX_RANGE * kind  # rounded as in the search
         wall = np.exp(b[close] - a[close] * r[close])
         energy[close], slope[close] = wall + c[close], -a[close] * wall
-        natm = len(species)
-        gradient = [
-            np.bincount(second, pull, natm) - np.bincount(first, pull, natm)
-            for pull in vectors.T * (slope / r)
-        ]
-        return float(energy.sum()), np.array(gradient, dtype=float).T
+        derivatives = self.sites.total(*pairs.derivatives(vectors * (slope / r)[:, None]))
+        return self.sites.domain.sum(float(energy.sum())), derivatives
+
+    def energy(self, q: np.ndarray) -> float:
+        return self._result[0]
+
+    def derivatives(self, q: np.ndarray, q_out: np.ndarray) -> Derivatives:
+        return self._result[1]

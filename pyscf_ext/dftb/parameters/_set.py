@@ -14,9 +14,10 @@ from pyscf.data.elements import ELEMENTS
 
 from pyscf_ext import _checks
 from pyscf_ext._files import PathLike
-from pyscf_ext.dftb import _published, _skf
-from pyscf_ext.dftb._skf import SlaterKosterError, SlaterKosterFile
-from pyscf_ext.dftb._sources import read_files
+from pyscf_ext.dftb.parameters import _published, _skf
+from pyscf_ext.dftb.parameters._skf import SlaterKosterError, SlaterKosterFile
+from pyscf_ext.dftb.parameters._sources import read_files
+from pyscf_ext.dftb.parameters._spin import SpinConstants
 
 SHELLS = "spd"
 _JUMP = 1e-4  # hartree; the sound published splines are joined better than this
@@ -48,15 +49,53 @@ class ParameterSet:
         """(nspecies, 3, 3): on-site energies, Hubbard values and occupations of s, p and d."""
         return np.array([row[a].atom for a, row in enumerate(self.files)])
 
-    def constants(self, option: str, given: Mapping[str, float] | None) -> np.ndarray:
-        """A number for each element, from `given` or else the published set."""
+    def _values(self, option: str, given: object) -> list[object]:
+        """The entry of each element, from `given` or else the published set."""
         table = self.default(option) | _by_element(given, option)
         if missing := [element for element in self.elements if element not in table]:
             raise ValueError(
                 f"These parameters have no {option} for {', '.join(missing)}: set"
                 f" {option}={{{missing[0]!r}: ...}}."
             )
-        return _checks.real_array([table[element] for element in self.elements], option, 1)
+        return [table[element] for element in self.elements]
+
+    def has_arrays(self, option: str, given: object) -> bool:
+        """Whether `given` has more than one number for one of the elements."""
+        table = _by_element(given, option)
+        return any(np.size(table.get(element, 0)) > 1 for element in self.elements)
+
+    def hubbard_derivatives(self, given: object, shells: np.ndarray | None) -> list[np.ndarray]:
+        """dU/dq of each element's `shells` (nspecies,), or with None of its atom."""
+        result = []
+        for a, value in enumerate(self._values("hubbard_derivatives", given)):
+            name = f"hubbard_derivatives[{self.elements[a]!r}]"
+            array, count = _checks.real_array(value, name), 1 if shells is None else shells[a]
+            if array.size != 1 and array.shape != (count,):
+                raise ValueError(
+                    f"{name} has shape {array.shape}; expected a number or, with"
+                    " shell_resolved=True, one for each shell."
+                )
+            result.append(np.broadcast_to(array.ravel(), count))
+        return result
+
+    def spin_constants(self, given: object, counts: np.ndarray, resolved: bool) -> list[np.ndarray]:
+        """W between each element's `counts` sites. `resolved` takes the published W of shells."""
+        result = []
+        for a, value in enumerate(self._values("spin_constants", given)):
+            if isinstance(value, SpinConstants):
+                value = value.shells if resolved else value.atom
+            name, n = f"spin_constants[{self.elements[a]!r}]", counts[a]
+            array = _checks.real_array(value, name)
+            if array.size == 1:
+                array = np.full((n, n), array.item())
+            if array.ndim != 2 or len(array) < n or array.shape[1] != len(array):
+                raise ValueError(
+                    f"{name} has shape {array.shape}; expected a number or {n} x {n} of them."
+                )
+            if not np.array_equal(array, array.T):
+                raise ValueError(f"{name}={array.tolist()} must be symmetric.")
+            result.append(array[:n, :n])
+        return result
 
     def highest_shells(self, given: Mapping[str, str] | None) -> tuple[int, ...]:
         """Each element's highest l: from `given`, the published set, or else what its file has."""

@@ -1,0 +1,165 @@
+"""A Hamiltonian whose terms see only Mulliken populations."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from pyscf_ext.semiempirical.matrices import Basis, Matrix
+from pyscf_ext.semiempirical.terms._hamiltonian import Hamiltonian
+from pyscf_ext.semiempirical.terms._sites import Sites
+from pyscf_ext.semiempirical.terms._term import Derivatives, Term
+
+
+class ChargeHamiltonian(Hamiltonian):
+    """E = tr(P H0) + the terms, so that F_mn = H0_mn + S_mn (v_m + v_n) / 2.
+
+    The state is (nspin, nsite): each site's excess of electrons, then its spin population.
+
+    Attributes:
+        core, overlap: H0 and S, on one pattern.
+        neutral: (nsite,) the electrons of the neutral atoms.
+        orbital_site: (nao,) the site of each orbital.
+    """
+
+    core: Matrix
+    offers = ("charges", "site_charges", "site_spins")
+
+    def __init__(
+        self, sites: Sites, basis: Basis, nspin: int, neutral: np.ndarray, terms: Iterable[Term]
+    ) -> None:
+        super().__init__(sites.geometry, basis, nspin)
+        self.use(terms, sites)
+        self.neutral = neutral
+        self.self_consistent = not all(term.linear for term in self.terms)
+        self.orbital_site = atom = basis.orbital_atom
+        if sites.shell is not None:
+            shell = np.sqrt(np.arange(basis.nao) - basis.first[atom]).astype(int)
+            self.orbital_site = np.flatnonzero(sites.shell == 0)[atom] + shell
+
+    @abstractmethod
+    def matrix_derivatives(self, of_core: Matrix, of_overlap: Matrix) -> Derivatives:
+        """The gradient and virial of sum(of_core * H0 + of_overlap * S), for fixed weights."""
+
+    def variables(self, state: np.ndarray) -> dict[str, np.ndarray]:
+        charges = -state[0]
+        return {
+            "charges": self.sites.by_atom(charges),
+            "site_charges": charges,
+            "site_spins": state[1] if len(state) == 2 else np.zeros(len(charges)),
+        }
+
+    def _add(self, v: np.ndarray, variable: str, potential: np.ndarray) -> None:
+        """Add a derivative with respect to a variable to `v`, one with respect to the state."""
+        if variable == "site_spins":
+            v[1:] += potential
+        else:
+            v[0] -= self.sites.spread(potential) if variable == "charges" else potential
+
+    def potential(self, state: np.ndarray) -> tuple[np.ndarray, float]:
+        """v = dE/d(state), and the offset of `fock`. The spins feel v[0] + v[1] and v[0] - v[1]."""
+        offset, potentials = self.linearise(self.variables(state))
+        v = np.zeros(state.shape)
+        for variable, potential in potentials.items():
+            self._add(v, variable, potential)
+        # The band energy counts v for all electrons, the energy only for the excess.
+        return v, offset - float(np.sum(v[0] * self.neutral))
+
+    def response(self, state: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """The change of `potential`, to first order, when `change` is added to `state`."""
+        q, dq = self.variables(state), self.variables(change)
+        v = np.zeros(change.shape)
+        for term in self.terms:
+            if term.variable and not term.linear:
+                term.tolerance = self.tolerance
+                self._add(v, term.variable, term.response(q[term.variable], dq[term.variable]))
+        return v
+
+    def kernel(self, state: np.ndarray, slow: bool = True) -> np.ndarray:
+        """`response` as one dense matrix for the charges and one for the spins.
+
+        Args:
+            state: (nspin, nsite).
+            slow: whether to include the terms that stand for nuclei.
+
+        Returns:
+            (nspin, nsite, nsite), in hartree.
+        """
+        q, sites = self.variables(state), self.sites
+        total = np.zeros((len(state), len(sites), len(sites)))
+        for term in self.terms:
+            if term.variable and not term.linear and (slow or not term.slow):
+                term.tolerance = 0.0
+                matrix = term.kernel(q[term.variable])
+                if term.variable == "charges":
+                    matrix = sites.spread(sites.spread(matrix).T)
+                total[slice(1, 2) if term.variable == "site_spins" else 0] += matrix
+        return total
+
+    def shifted(self, base: Matrix, v: np.ndarray) -> Matrix:
+        """base_mn + S_mn (v_m + v_n) / 2, for a potential `v` (nsite,)."""
+        return self.basis.add_weighted(base, self.overlap, v[self.orbital_site])
+
+    def fock(self, state: np.ndarray) -> tuple[list[Matrix], float]:
+        v, offset = self.potential(state)
+        return [self.shifted(self.core, felt) for felt in _by_spin(v)], offset
+
+    def populations(self, dm: Matrix) -> np.ndarray:
+        """Mulliken's populations (nsite,) of one density matrix."""
+        rows = self.basis.row_dots(dm, self.overlap)
+        return self.basis.domain.sum(np.bincount(self.orbital_site, rows, len(self.sites)))
+
+    def state_of(self, dms: Sequence[Matrix]) -> np.ndarray:
+        populations = [self.populations(dm) for dm in dms]
+        excess = populations[0] + populations[-1] - self.neutral
+        return excess[None] if len(dms) == 1 else np.array([excess, np.subtract(*populations)])
+
+    def charges(self, state: np.ndarray) -> np.ndarray:
+        return self.sites.by_atom(-state[0])
+
+    def guess(self) -> np.ndarray:
+        totals = [-self.geometry.charge, self.geometry.spin][: self.nspin]
+        return np.outer(totals, np.bincount(self.orbital_site) / self.basis.nao)
+
+    def unpack(self, arrays: dict[str, np.ndarray]) -> np.ndarray:
+        state = np.asarray(arrays.get("state", ()), dtype=float)
+        if state.shape != (self.nspin, len(self.sites)):
+            raise ValueError(
+                f"The checkpoint is damaged, or was made with another shell_resolved: its charges"
+                f" have shape {state.shape}, not {(self.nspin, len(self.sites))}."
+            )
+        return state
+
+    def adopt(self, state: np.ndarray, previous: Hamiltonian) -> np.ndarray:
+        if state.shape[1] == len(self.sites):
+            return state
+        share = np.bincount(self.orbital_site) / self.sites.spread(self.basis.sizes)
+        return self.sites.spread(previous.sites.by_atom(state.T)).T * share
+
+    def derivatives(
+        self, state: np.ndarray, dms: Sequence[Matrix], edms: Sequence[Matrix] | None
+    ) -> Derivatives:
+        basis = self.basis
+        size = len(basis.values(self.overlap))
+        if edms is None or any(len(basis.values(matrix)) != size for matrix in (*dms, *edms)):
+            raise ValueError("The gradient needs both density matrices on the overlap's pattern.")
+        of_overlap = basis.with_values(edms[0], -_total(basis, edms))
+        for dm, felt in zip(dms, _by_spin(self.potential(state)[0]), strict=True):
+            of_overlap = basis.add_weighted(of_overlap, dm, felt[self.orbital_site])
+        of_core = basis.with_values(dms[0], _total(basis, dms))
+        band, band_virial = self.matrix_derivatives(of_core, of_overlap)
+        del of_core, of_overlap
+        after = self.variables(self.state_of(dms))
+        gradient, virial = self.term_derivatives(self.variables(state), after)
+        if virial is not None and band_virial is not None:
+            return gradient + self.occupancy * band, virial + self.occupancy * band_virial
+        return gradient + self.occupancy * band, None
+
+
+def _by_spin(v: np.ndarray) -> list[np.ndarray]:
+    return [v[0]] if len(v) == 1 else [v[0] + v[1], v[0] - v[1]]
+
+
+def _total(basis: Basis, matrices: Sequence[Matrix]) -> np.ndarray:
+    values = [basis.values(matrix) for matrix in matrices]
+    return values[0] if len(values) == 1 else values[0] + values[1]

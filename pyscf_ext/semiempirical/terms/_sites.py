@@ -1,0 +1,84 @@
+"""The places that carry charges: atoms, or their shells."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from pyscf_ext.geometry import Geometry, Pairs, find_pairs
+from pyscf_ext.semiempirical.matrices import Domain
+
+
+class Sites:
+    """What a term may know of the system.
+
+    Args:
+        geometry: the atoms, with `numbers`, `coords` (natm, 3) in bohr, and `lattice`.
+        domain: how work is shared among MPI ranks.
+        shells: (natm,) the number of shells on each atom; None makes each atom one site.
+
+    Attributes:
+        atom: (nsite,) the atom of each site, ascending.
+        shell: (nsite,) the angular momentum of each site; None if the sites are atoms.
+    """
+
+    def __init__(
+        self, geometry: Geometry, domain: Domain, shells: np.ndarray | None = None
+    ) -> None:
+        self.geometry, self.domain, self._shells = geometry, domain, shells
+        self.atom = np.arange(geometry.natm)
+        self.shell: np.ndarray | None = None
+        if shells is not None:
+            self.atom = np.repeat(self.atom, shells)
+            self.shell = np.arange(len(self.atom)) - (np.cumsum(shells) - shells)[self.atom]
+        self._found: dict[bytes, Pairs] = {}
+
+    def __len__(self) -> int:
+        return len(self.atom)
+
+    def by_atom(self, values: np.ndarray) -> np.ndarray:
+        """The sum of `values` (nsite, ...) over the sites of each atom, (natm, ...)."""
+        if self.shell is None:
+            return values
+        return np.add.reduceat(values, np.flatnonzero(self.shell == 0))
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """For each site, its atom's entry of `values` (natm, ...)."""
+        return values if self.shell is None else values[self.atom]
+
+    def total(self, gradient: np.ndarray, virial: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The sums over all ranks of their parts of a gradient (natm, 3) and a virial (3, 3)."""
+        if self.domain.size == 1:
+            return gradient, virial
+        rows = self.domain.sum(np.ascontiguousarray(np.vstack([gradient, virial])))
+        return rows[:-3], rows[-3:]
+
+    @cached_property
+    def within_atoms(self) -> tuple[np.ndarray, np.ndarray]:
+        """The two indices of every ordered pair of sites on one atom, (s, s) included."""
+        if self._shells is None or self.shell is None:
+            return self.atom, self.atom
+        counts = self._shells[self.atom]
+        rows = np.repeat(np.arange(len(self)), counts)
+        other = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+        return rows, rows - self.shell[rows] + other
+
+    def pairs(self, cutoff: float | np.ndarray, species: np.ndarray | None = None) -> Pairs:
+        """This rank's share of the pairs of atoms, periodic images included, each once.
+
+        Args:
+            cutoff: in bohr; a number, or a symmetric (nspecies, nspecies) table.
+            species: (natm,) int32, each atom's index in that table.
+        """
+        return find_pairs(self.geometry, cutoff, self.domain.rows(self.geometry.natm), species)
+
+    def site_pairs(self, cutoffs: np.ndarray, kinds: np.ndarray) -> Pairs:
+        """As `pairs`, but of sites, with `kinds` (nsite,). Terms that ask alike share the list."""
+        key = cutoffs.tobytes() + kinds.tobytes()
+        if key not in self._found:
+            points = self.geometry
+            if self.shell is not None:
+                numbers, coords = points.numbers[self.atom], points.coords[self.atom]
+                points = replace(points, numbers=numbers, coords=coords)
+            self._found[key] = find_pairs(points, cutoffs, self.domain.rows(len(self)), kinds)
+        return self._found[key]

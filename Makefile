@@ -9,17 +9,31 @@ HEADERS := $(shell find pyscf_ext -name '*.h')
 TEST_THREADS ?= 1
 PYTEST := OMP_NUM_THREADS=$(TEST_THREADS) OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto
 
-.PHONY: install demo test test-all lint bench release-check clean
+PIP := $(BIN)/python -m pip install --quiet --no-compile
 
-install: $(VENV)/.installed
+.PHONY: kernels install demo test test-all lint docs bench release-check clean
 
-$(VENV)/.installed: pyproject.toml setup.py $(KERNELS) $(HEADERS)
+kernels: $(VENV)/.built
+
+install: $(VENV)/.installed $(VENV)/.built
+
+# The build tools stay in the environment, so that a later build compiles only what has changed.
+$(VENV)/.environment: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
-	$(BIN)/python -c 'import pyscf_ext; pyscf_ext.show_config()'
+	$(PIP) 'setuptools>=77' 'Cython>=3.1' scipy
+	$(PIP) --no-build-isolation --editable .
 	touch $@
 
-demo: install
+$(VENV)/.built: $(VENV)/.environment setup.py $(KERNELS) $(HEADERS)
+	$(BIN)/python setup.py --quiet build_ext --inplace
+	touch $@
+
+$(VENV)/.installed: $(VENV)/.environment
+	$(PIP) --no-build-isolation --editable '.[dev]'
+	$(BIN)/python -m pyscf_ext config
+	touch $@
+
+demo: kernels
 	$(BIN)/python -m pyscf_ext demo
 
 test: install
@@ -41,5 +55,5 @@ release-check: install
 	bash .ci/release-check
 
 clean:
-	rm -rf build dist *.egg-info $(VENV)/.installed
+	rm -rf build dist *.egg-info $(VENV)/.environment
 	find pyscf_ext -name '*.so' -delete

@@ -1,6 +1,7 @@
 """What every compiled kernel needs: the instruction set, the thread count and BLAS limits."""
 
 import os
+import warnings
 from functools import cache
 from importlib import import_module, metadata
 from importlib.util import find_spec
@@ -32,6 +33,13 @@ def instruction_set() -> str:
     if wanted not in supported:
         raise ValueError(
             f"PYSCF_EXT_ISA={wanted!r} is not available here. Use one of: {', '.join(supported)}."
+        )
+    if import_module(f"{__name__}._probe_{wanted}").is_fallback():
+        warnings.warn(
+            "pyscf_ext was built for another instruction set, and its baseline kernels are barely"
+            " optimised. For full speed, install it again with PYSCF_EXT_BUILD_ISA="
+            f"{INSTRUCTION_SETS[_cpu.isa_level()] if len(supported) == 1 else wanted}.",
+            stacklevel=2,
         )
     return wanted
 

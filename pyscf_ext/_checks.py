@@ -1,15 +1,15 @@
 """Checks of user input that run before any kernel does."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from importlib import import_module
 from numbers import Integral, Real
 from types import ModuleType
-from typing import Any
 
 import numpy as np
+from pyscf.data.elements import ELEMENTS
 
 
-def real_array(value: Any, name: str, ndim: int | None = None) -> np.ndarray:
+def real_array(value: object, name: str, ndim: int | None = None) -> np.ndarray:
     """`value` as a finite, C-ordered float64 array, copied only if need be. Complex is an error."""
     array = np.asarray(value)
     if array.dtype.kind not in "fiub":
@@ -24,7 +24,7 @@ def real_array(value: Any, name: str, ndim: int | None = None) -> np.ndarray:
     return array
 
 
-def choice(value: Any, name: str, options: Collection[Any]) -> None:
+def choice(value: object, name: str, options: Collection[object]) -> None:
     """Refuse a value that is not among `options`."""
     if value not in list(options):
         raise ValueError(
@@ -32,7 +32,7 @@ def choice(value: Any, name: str, options: Collection[Any]) -> None:
         )
 
 
-def integer(value: Any, name: str, minimum: int = 0) -> int:
+def integer(value: object, name: str, minimum: int = 0) -> int:
     """`value` as an int of at least `minimum`. A float is an error, not rounded."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name}={value!r} must be an integer.")
@@ -41,7 +41,7 @@ def integer(value: Any, name: str, minimum: int = 0) -> int:
     return int(value)
 
 
-def positive(value: Any, name: str, allow_zero: bool = False) -> float:
+def positive(value: object, name: str, allow_zero: bool = False) -> float:
     """`value` as a finite float above zero."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name}={value!r} must be a real number.")
@@ -50,6 +50,17 @@ def positive(value: Any, name: str, allow_zero: bool = False) -> float:
         bound = "zero or more" if allow_zero else "above zero"
         raise ValueError(f"{name}={value!r} must be finite and {bound}.")
     return number
+
+
+def by_element(
+    values: Mapping[str, float] | None, name: str, allow_zero: bool = False
+) -> dict[str, float]:
+    """A dictionary of positive numbers by element symbol; an empty one for None."""
+    if values is not None and not isinstance(values, Mapping):
+        raise TypeError(f"{name}={values!r} must be a dictionary from elements to numbers.")
+    if unknown := [key for key in values or {} if key not in ELEMENTS[1:]]:
+        raise ValueError(f"{name} has the key {unknown[0]!r}, which is no element's symbol.")
+    return {k: positive(v, f"{name}[{k!r}]", allow_zero) for k, v in (values or {}).items()}
 
 
 def optional_module(module: str, extra: str) -> ModuleType:

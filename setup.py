@@ -83,13 +83,14 @@ def headers(source: Path, folders: list[Path]) -> set[Path]:
 def mark_cold_code(generated: Path) -> None:
     """Have GCC optimise Cython's argument parsing and Python helpers less: half of its time."""
     text = generated.read_text("utf-8")
-    if not text.startswith(COLD):
+    if COLD not in text:
         kernels, marker, helpers = text.partition("/* #### Code section: module_exttypes")
         kernels = re.sub(r"^static PyObject \*__pyx_pw_", r"COLD_CODE \g<0>", kernels, flags=re.M)
         # Inline helpers without a Python object are arithmetic, which the kernels may call.
         definition = r"^static (?:(?!CYTHON_INLINE)|(?=.*PyObject))[^=;\n]*\) *\{$"
         helpers = re.sub(definition, r"COLD_CODE \g<0>", helpers, flags=re.M)
-        generated.write_text(COLD + kernels + marker + helpers, "utf-8")
+        signature, _, kernels = kernels.partition("\n")  # Cython knows its files by the first line
+        generated.write_text(f"{signature}\n{COLD}{kernels}{marker}{helpers}", "utf-8")
 
 
 def variants(module: Extension) -> list[Extension]:

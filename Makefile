@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
+# Without cached bytecode, every process that a test starts would compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
 
 KERNELS := $(shell find pyscf_ext -name '*.pyx' -o -name '*.pxd' -o -name '*.pxi')
 HEADERS := $(shell find pyscf_ext -name '*.h')
@@ -9,7 +11,7 @@ HEADERS := $(shell find pyscf_ext -name '*.h')
 TEST_THREADS ?= 1
 PYTEST := OMP_NUM_THREADS=$(TEST_THREADS) OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto
 
-PIP := $(BIN)/python -m pip install --quiet --no-compile
+PIP := $(BIN)/python -m pip install --quiet
 
 .PHONY: kernels install demo test test-all lint docs bench release-check clean
 

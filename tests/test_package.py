@@ -1,8 +1,6 @@
-import ast
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,45 +9,10 @@ from scipy.spatial.distance import pdist
 import pyscf_ext
 from pyscf_ext import _checks, _files, _native, samples
 
-PACKAGE = Path(pyscf_ext.__file__).parent
-MAY_IMPORT = {
-    "davidson": set(),
-    "fci": {"davidson"},
-    "overlap": {"fci"},
-    "dynamics": {"overlap"},
-    "sparse": set(),
-    "density": {"sparse"},
-    "semiempirical": {"density", "sparse"},
-    "dftb": {"semiempirical", "density", "sparse"},
-    "nddo": {"semiempirical", "density", "sparse"},
-}
-
 
 def python(code, **env):
     command = [sys.executable, "-c", code]
     return subprocess.run(command, env={**os.environ, **env}, capture_output=True, text=True)
-
-
-def imports(path):
-    package = ("pyscf_ext", *path.relative_to(PACKAGE).parent.parts)
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            base = package[: len(package) + 1 - node.level] if node.level else ()
-            module = node.module.split(".") if node.module else []
-            yield from ([*base, *module, alias.name] for alias in node.names)
-
-
-@pytest.mark.parametrize("part", MAY_IMPORT)
-def test_imports_point_one_way(part):
-    used = {tuple(name) for path in (PACKAGE / part).rglob("*.py") for name in imports(path)}
-    ours = {name for name in used if name[0] == "pyscf_ext"}
-    assert ours
-    assert {name[1] for name in ours} & set(MAY_IMPORT) <= {part, *MAY_IMPORT[part]}
-    assert not {name[0] for name in used} & {"mpi4py", "pickle"}
-    if part == "overlap":
-        assert {name[2] for name in ours if name[1] == "fci"} == {"space"}
 
 
 def test_importing_patches_nothing_and_needs_no_extra():

@@ -63,21 +63,25 @@ class GeneralisedBorn(PolynomialTerm):
             )
         if radius <= _OFFSET:
             raise ValueError(f"The radius of {symbol} must be above 0.09 Å.")
-        return radius, (radius - _OFFSET) * self._descreening.get(symbol, _OTHER_DESCREENING)
+        return radius, radius * self._descreening.get(symbol, _OTHER_DESCREENING)
 
     def prepare(self) -> None:
         geometry = self.sites.geometry
         if geometry.lattice is not None:
             raise NotImplementedError("A dielectric surrounds a molecule; it cannot fill a Cell.")
         numbers, first, kind = np.unique(geometry.numbers, return_index=True, return_inverse=True)
-        spheres = [self._sphere(geometry.symbols[a], z) for a, z in zip(first, numbers, strict=True)]
+        spheres = [
+            self._sphere(geometry.symbols[a], z) for a, z in zip(first, numbers, strict=True)
+        ]
         self._xyz = np.ascontiguousarray(geometry.coords.T)
         self._spheres = np.ascontiguousarray(np.transpose(spheres)[:, kind])
         radius = self._spheres[0]
         psi = self._screening(self._spheres, 1)[:, 0] * (radius - _OFFSET)
         buried = np.tanh(_OBC(psi))
         self.born_radii = 1 / (1 / (radius - _OFFSET) - buried / radius)
-        self._slopes = self.born_radii**2 * (1 - buried**2) * _OBC_SLOPE(psi) * (1 - _OFFSET / radius)
+        self._slopes = (
+            self.born_radii**2 * (1 - buried**2) * _OBC_SLOPE(psi) * (1 - _OFFSET / radius)
+        )
         self._matrix: np.ndarray | None = None
 
     def _by_rows(self, width: int, fill: Callable[[int, np.ndarray, int], object]) -> np.ndarray:

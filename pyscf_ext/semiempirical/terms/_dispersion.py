@@ -58,7 +58,9 @@ class _Library(Term):
     def prepare(self) -> None:
         geometry = self.sites.geometry
         if geometry.numbers.max() > _HEAVIEST:
-            raise ValueError(f"There is no dispersion for {geometry.name(geometry.numbers.argmax())}.")
+            raise ValueError(
+                f"There is no dispersion for {geometry.name(geometry.numbers.argmax())}."
+            )
         structure = {"numbers": geometry.numbers, "positions": geometry.coords}
         if geometry.lattice is not None:
             # The packages repeat a cell in every direction, so the open ones get far apart.
@@ -112,6 +114,10 @@ class D4Dispersion(_Library):
         super().__init__("d4", constants)
 
     def _compute(self, **structure: object) -> Mapping[str, np.ndarray]:
+        if self.sites.geometry.dimension in (1, 2):
+            raise NotImplementedError(
+                "D4 has no charges for a wire or slab. Use dimension=3 with a vacuum, or D3."
+            )
         d4 = _checks.optional_module(self._package, "dispersion")
         model = d4.DispersionModel(charge=self.sites.geometry.charge, **structure)
         return model.get_dispersion(d4.DampingParam(**self.constants), grad=True)

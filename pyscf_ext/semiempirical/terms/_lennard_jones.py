@@ -10,7 +10,8 @@ from pyscf_ext import _checks
 from pyscf_ext.geometry import Geometry, find_pairs
 from pyscf_ext.semiempirical.terms._term import Derivatives, Term
 
-_KCAL = 4184 / nist.AVOGADRO / nist.HARTREE2J
+_KCAL = 4186.8 / nist.AVOGADRO / nist.HARTREE2J  # the steam-table calorie, as in DFTB+
+_HELIUM = {"He": 2.362}  # Å; PySCF's table of this force field has another value
 # In 1e-3 kcal/mol, from hydrogen to lawrencium: Rappé et al., J. Am. Chem. Soc. 114, 10024 (1992).
 _UFF_DEPTHS = """
     44 56
@@ -46,7 +47,7 @@ class LennardJones(Term):
         distances: Mapping[str, float] | None = None,
         depths: Mapping[str, float] | None = None,
     ) -> None:
-        self._distances = _checks.by_element(distances, "distances")
+        self._distances = _HELIUM | _checks.by_element(distances, "distances")
         self._depths = _checks.by_element(depths, "depths", allow_zero=True)
 
     def _parameters(self, geometry: Geometry) -> np.ndarray:
@@ -69,8 +70,12 @@ class LennardJones(Term):
         alpha = _EWALD_DECAY / reach if crystal else 0.0
         energy, gradient, virial = 0.0, np.zeros((geometry.natm, 3)), np.zeros((3, 3))
         mine = np.flatnonzero(domain.rows(geometry.natm))
-        neighbours = geometry.natm * np.prod(1 + reach / np.linalg.norm(geometry.translations, axis=1))
-        for atoms in np.array_split(mine, 1 + int(len(mine) * min(neighbours, 1e5) / _TERMS_AT_ONCE)):
+        neighbours = geometry.natm * np.prod(
+            1 + reach / np.linalg.norm(geometry.translations, axis=1)
+        )
+        for atoms in np.array_split(
+            mine, 1 + int(len(mine) * min(neighbours, 1e5) / _TERMS_AT_ONCE)
+        ):
             pairs = find_pairs(geometry, reach, np.isin(np.arange(geometry.natm), atoms))
             a, b, vectors = pairs.first, pairs.second, pairs.vectors
             r2 = np.einsum("px,px->p", vectors, vectors)
@@ -120,7 +125,9 @@ def _reciprocal(
     """
     lattice, limit = geometry.translations, 2 * alpha * _EWALD_DECAY
     most = (limit * np.linalg.norm(lattice, axis=1) / (2 * np.pi)).astype(int)
-    waves = (np.indices(2 * most + 1).reshape(3, -1).T - most) @ np.linalg.inv(lattice).T * 2 * np.pi
+    waves = (
+        (np.indices(2 * most + 1).reshape(3, -1).T - most) @ np.linalg.inv(lattice).T * 2 * np.pi
+    )
     waves = waves[np.linalg.norm(waves, axis=1) < limit]
     scale = np.pi**1.5 * alpha**3 / (6 * geometry.volume)
     energy, gradient, virial = 0.0, np.zeros((geometry.natm, 3)), np.zeros((3, 3))

@@ -14,6 +14,7 @@ _PARTS = (
     "dftb",
     "dynamics",
     "fci",
+    "geometry",
     "nddo",
     "overlap",
     "samples",

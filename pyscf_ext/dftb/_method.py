@@ -9,6 +9,7 @@ import numpy as np
 from pyscf_ext.dftb._hamiltonian import TightBinding
 from pyscf_ext.dftb._parametrisation import Options, Parametrisation
 from pyscf_ext.dftb.parameters import Params
+from pyscf_ext.dftb.parameters._published import lineage
 from pyscf_ext.geometry import Geometry
 from pyscf_ext.semiempirical import SemiempiricalSCF
 from pyscf_ext.semiempirical.matrices import Basis
@@ -103,6 +104,10 @@ class DFTB(SemiempiricalSCF):
             self._parametrised = deepcopy(key)
         species = self._parametrisation.species(geometry)
         return self._parametrisation.orbitals[species], self._parametrisation.electrons[species]
+
+    def _fitted_for(self) -> str:
+        sets = list(self._parametrisation.parameters.credits)
+        return lineage(sets[0])[-1].split("-")[0] if sets else "these files"
 
     def _hamiltonian(self, geometry: Geometry, basis: Basis, nspin: int) -> TightBinding:
         extra = self._shared_terms(geometry)

@@ -8,9 +8,10 @@ from types import ModuleType
 
 from pyscf_ext.semiempirical._method import SemiempiricalSCF
 from pyscf_ext.semiempirical.drivers._gradients import Gradients
+from pyscf_ext.semiempirical.drivers._hessian import Hessian
 from pyscf_ext.semiempirical.drivers._xlbomd import XLBOMD
 
-__all__ = ["XLBOMD", "Gradients", "SemiempiricalSCF"]
+__all__ = ["XLBOMD", "Gradients", "Hessian", "SemiempiricalSCF"]
 
 
 def __getattr__(name: str) -> ModuleType:

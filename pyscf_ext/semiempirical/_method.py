@@ -1,5 +1,6 @@
 """The PySCF-style class that DFTB and NDDO derive from."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ from pyscf.data import nist
 from pyscf_ext import _checks
 from pyscf_ext.geometry import Geometry
 from pyscf_ext.semiempirical.drivers._gradients import Gradients
+from pyscf_ext.semiempirical.drivers._hessian import Hessian
 from pyscf_ext.semiempirical.scf import SelfConsistentField
-from pyscf_ext.semiempirical.terms import ExternalCharges, Term, UniformField
+from pyscf_ext.semiempirical.terms import ExternalCharges, GeneralisedBorn, Term, UniformField
+from pyscf_ext.semiempirical.terms._dispersion import dispersion_term
 
 
 class SemiempiricalSCF(SelfConsistentField):
@@ -31,6 +34,9 @@ class SemiempiricalSCF(SelfConsistentField):
         field: (3,) a uniform electric field, in atomic units.
         point_charges: (coordinates (n, 3) in bohr, charges (n,)). Their energy among themselves
             is left out.
+        dielectric: the relative permittivity of a solvent around a molecule (generalised Born).
+        disp: dispersion: 'd3bj', 'd3zero', 'd4' or 'lj', with the method's published constants.
+        disp_constants: constants of D3 or D4 in their place, such as {'s8': 1, 'a1': 0.5, 'a2': 4}.
         terms: a list of further `terms.Term` objects, which are added to the energy.
 
     Results:
@@ -41,8 +47,11 @@ class SemiempiricalSCF(SelfConsistentField):
 
     field: ArrayLike | None = None
     point_charges: tuple[ArrayLike, ArrayLike] | None = None
+    dielectric: float | None = None
+    disp: str | None = None
+    disp_constants: Mapping[str, float] | None = None
 
-    _keys = {"field", "point_charges", "terms"}
+    _keys = {"dielectric", "disp", "disp_constants", "field", "point_charges", "terms"}
     _atomic_dipoles = False  # whether the Hamiltonian offers the variable 'dipoles'
 
     def __init__(self, mol: Any, solver: str = "auto", comm: Any = None) -> None:
@@ -55,6 +64,10 @@ class SemiempiricalSCF(SelfConsistentField):
         other.terms = list(self.terms)
         return other
 
+    def _fitted_for(self) -> str:
+        """The name under which published constants of dispersion are listed for this method."""
+        return self._name
+
     def _shared_terms(self, geometry: Geometry) -> list[Term]:
         """The terms that the options of both methods ask for, and the user's."""
         terms: list[Term] = []
@@ -66,6 +79,12 @@ class SemiempiricalSCF(SelfConsistentField):
             if not isinstance(self.point_charges, tuple | list) or len(self.point_charges) != 2:
                 raise TypeError("point_charges must be the pair (coordinates, charges).")
             terms.append(ExternalCharges(*self.point_charges))
+        if self.dielectric is not None:
+            terms.append(GeneralisedBorn(self.dielectric))
+        if self.disp is not None:
+            terms.append(dispersion_term(self.disp, self.disp_constants, self._fitted_for()))
+        elif self.disp_constants is not None:
+            raise ValueError("disp_constants has no effect without disp: name the model there.")
         if not isinstance(self.terms, list | tuple) or not all(
             isinstance(term, Term) for term in self.terms
         ):
@@ -102,6 +121,10 @@ class SemiempiricalSCF(SelfConsistentField):
     def Gradients(self) -> Any:
         """The object whose `kernel()` gives the nuclear gradient."""
         return self.nuc_grad_method()
+
+    def Hessian(self) -> Hessian:
+        """The object whose `kernel()` gives the second derivatives, and `infrared()` a spectrum."""
+        return Hessian(self)
 
     def as_scanner(self) -> Any:
         """A copy that, called with a geometry, returns `e_tot`, starting from its last result."""

@@ -15,6 +15,14 @@ SHELLS = {"shell_resolved": True}
 # The method, the atoms, the keywords of the Mole or Cell, and the options.
 CASES = {
     "DFTB": (dftb.DFTB, "methanethiol", {}, {"field": FIELD, "point_charges": CHARGES}),
+    "dielectric and D3": (
+        dftb.DFTB,
+        "methanethiol",
+        {},
+        THIRD | {"dielectric": 20, "disp": "d3bj"},
+    ),
+    "D4": (dftb.DFTB, "acetate", {"charge": -1}, {"disp": "d4"}),
+    "Lennard-Jones cell": (dftb.DFTB, WATER, {"a": SKEWED}, {"disp": "lj", "ewald_tol": 1e-14}),
     "DFTB3 radical": (dftb.DFTB, "methyl", {"spin": 1}, THIRD),
     "DFTB3 shells": (dftb.DFTB, "methanethiol", {"spin": 1, "charge": 1}, THIRD | SHELLS),
     "DFTB3 cell": (dftb.DFTB, WATER, {"a": SKEWED}, THIRD | SHELLS | {"ewald_tol": 1e-14}),

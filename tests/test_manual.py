@@ -9,7 +9,7 @@ import pytest
 from mpi_launch import launch
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("examples/*.md")]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("examples/*.md")]
 EXAMPLES = sorted(ROOT.glob("examples/[0-9]*.py"))
 
 
@@ -41,7 +41,12 @@ def test_mpi_code_in_pages_runs(page, tmp_path):
     launch(2, script)
 
 
-@each("example", EXAMPLES)
+def by_length(example):
+    slow = "# Takes minutes." in example.read_text("utf-8")
+    return pytest.param(example, id=f"examples/{example.name}", marks=[pytest.mark.slow] * slow)
+
+
+@pytest.mark.parametrize("example", [by_length(example) for example in EXAMPLES])
 def test_example_runs(example, tmp_path, monkeypatch, capfd):
     if "mpi" in example.name:
         printed = launch(2, example).stdout

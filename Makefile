@@ -7,6 +7,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 KERNELS := $(shell find pyscf_ext -name '*.pyx' -o -name '*.pxd' -o -name '*.pxi')
 HEADERS := $(shell find pyscf_ext -name '*.h')
+BENCHMARKS := $(filter-out benchmarks/page.py,$(wildcard benchmarks/[a-z]*.py))
 # The tests are small, so one process per core is faster than threads. Threads have their own tests.
 TEST_THREADS ?= 1
 PYTEST := OMP_NUM_THREADS=$(TEST_THREADS) OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto
@@ -50,8 +51,13 @@ lint: install
 	$(BIN)/cython-lint $(KERNELS)
 	$(BIN)/mypy
 
+docs: install
+	$(PIP) --no-build-isolation --editable '.[docs]'
+	$(BIN)/mkdocs build --strict
+
 bench: install
-	set -e; for script in benchmarks/[a-z]*.py; do $(BIN)/python $$script --write; done
+	set -e; for script in $(BENCHMARKS); do $(BIN)/python $$script --write; done
+	$(BIN)/python benchmarks/page.py
 
 release-check: install
 	bash .ci/release-check

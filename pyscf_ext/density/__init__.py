@@ -1,7 +1,7 @@
 """From a Hamiltonian to its density matrix: diagonalisation, SP2 and local orbitals."""
 
 from ._auto import Workload, fastest_solver, megabytes
-from ._dense import DenseSolver
+from ._dense import DenseSolver, occupations
 from ._interface import Density, DensitySolver, Orbitals
 from ._local import LocalSolver
 from ._pyscf import with_sp2
@@ -17,4 +17,4 @@ __all__ = [
     "sp2",
     "with_sp2",
 ]
-__all__ += ["Workload", "fastest_solver", "megabytes"]
+__all__ += ["Workload", "fastest_solver", "megabytes", "occupations"]

@@ -4,7 +4,8 @@ from density.model_systems import dense, diagonalised, insulator, with_levels
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
-from pyscf_ext.density import DenseSolver, _dense
+from pyscf_ext.density import DenseSolver
+from pyscf_ext.density._dense import _solver as _dense
 from pyscf_ext.sparse import BlockMatrix
 
 

@@ -167,9 +167,10 @@ def test_deep_copy_keeps_the_results_and_recomputes_the_matrices():
 
 def test_interrupted_run_restarts_from_its_checkpoint_with_another_solver(tmp_path):
     mol, path = molecule("uracil", charge=1, spin=1), tmp_path / "scf.h5"
-    whole = run(mol, conv_tol=1e-7)
-    assert not dftb.DFTB(mol).run(chkfile=path, max_cycle=whole.cycles - 3).converged
-    resumed = run(mol, solver="sp2", chkfile=path, init_guess="chk", conv_tol=1e-7)
+    slow = {"mixing": 0.7, "conv_tol": 1e-7}  # the default is over too soon to be interrupted
+    whole = run(mol, **slow)
+    assert not dftb.DFTB(mol).run(chkfile=path, max_cycle=whole.cycles - 3, mixing=0.7).converged
+    resumed = run(mol, solver="sp2", chkfile=path, init_guess="chk", **slow)
     assert resumed.cycles < whole.cycles / 2
     assert resumed.e_tot == pytest.approx(whole.e_tot, abs=1e-9)
     assert run(mol, chkfile=path, init_guess="chk", conv_tol=1e-6).cycles == 1

@@ -1,39 +1,61 @@
 """Anderson mixing, in Pulay's form, of states that only their Hamiltonian understands."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
+from scipy.linalg import lapack
 
 _REGULARISATION = 1e-10  # of the normalised Gram matrix, whose residuals soon become dependent
 
-
-class VectorSpace(Protocol):
-    def combine(self, coefs: Sequence[float], states: Sequence[Any]) -> Any: ...
-
-    def dot(self, a: Any, b: Any) -> float: ...
+Vector = TypeVar("Vector")
 
 
-class Mixer(Protocol):
-    def update(self, state_in: Any, state_out: Any) -> Any:
+class VectorSpace(Protocol[Vector]):
+    def combine(self, coefs: Sequence[float], states: Sequence[Vector]) -> Vector: ...
+
+    def dot(self, a: Vector, b: Vector) -> float: ...
+
+
+class Mixer(Protocol[Vector]):
+    def update(self, state_in: Vector, state_out: Vector) -> Vector:
         """The next input state."""
 
 
-class Anderson:
-    """x = sum_i c_i (in_i + mixing r_i) for r = out - in; sum c = 1, and |sum c_i r_i| is least."""
+def least_error(gram: np.ndarray) -> np.ndarray:
+    """The c with sum c = 1 that minimises c . gram . c, for the scalar products of some errors."""
+    squares = gram.diagonal()
+    if len(gram) == 1 or not squares.all():
+        return np.eye(len(gram))[squares.argmin()]
+    scale = squares**-0.5
+    normalised = gram * scale * scale[:, None]
+    normalised.flat[:: len(gram) + 1] += _REGULARISATION
+    coefs = scale * lapack.dgesv(normalised, scale)[2]
+    return coefs / coefs.sum()
 
-    def __init__(self, space: VectorSpace, mixing: float, history: int) -> None:
+
+class Anderson(Generic[Vector]):
+    """x = sum_i c_i (in_i + mixing r_i) for r = out - in; sum c = 1, and |sum c_i r_i| is least.
+
+    Args:
+        space: combines states, and gives their scalar products.
+        mixing: the damping, in (0, 1].
+        history: the most cycles that are remembered.
+    """
+
+    def __init__(self, space: VectorSpace[Vector], mixing: float, history: int) -> None:
         self.space, self.mixing, self.history = space, mixing, history
-        self._damped: list[Any] = []
-        self._residuals: list[Any] = []
+        self._damped: list[Vector] = []
+        self._residuals: list[Vector] = []
         self._gram = np.zeros((0, 0))
 
-    def update(self, state_in: Any, state_out: Any) -> Any:
+    def update(self, state_in: Vector, state_out: Vector) -> Vector:
+        """The next input state."""
         residual = self.space.combine([1.0, -1.0], [state_out, state_in])
         damped = self.space.combine([1.0, self.mixing], [state_in, residual])
         return self.extrapolate(damped, residual)
 
-    def extrapolate(self, state: Any, error: Any) -> Any:
+    def extrapolate(self, state: Vector, error: Vector) -> Vector:
         """Remember `state`, and return the combination of those remembered with the least error."""
         if len(self._residuals) == self.history:
             del self._damped[0], self._residuals[0]
@@ -44,9 +66,4 @@ class Anderson:
         gram[:-1, :-1] = self._gram
         gram[-1] = gram[:, -1] = [self.space.dot(error, old) for old in self._residuals]
         self._gram = gram
-        if not gram.diagonal().all():
-            return self._damped[gram.diagonal().argmin()]
-        scale = gram.diagonal() ** -0.5
-        normalised = gram * np.outer(scale, scale) + _REGULARISATION * np.eye(len(gram))
-        coefs = scale * np.linalg.solve(normalised, scale)
-        return self.space.combine((coefs / coefs.sum()).tolist(), self._damped)
+        return self.space.combine(least_error(gram).tolist(), self._damped)

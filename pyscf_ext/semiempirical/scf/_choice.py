@@ -54,7 +54,7 @@ class SolverChoice(Options):
         """A solver for each spin."""
         first: density.DensitySolver
         if name == "dense":
-            first = density.DenseSolver(kt=kt)
+            first = density.DenseSolver(kt, refine=True)
         else:
             first = density.SP2Solver() if name == "sp2" else density.LocalSolver()
         return [first] if nspin == 1 else [first, first.for_other_spin()]

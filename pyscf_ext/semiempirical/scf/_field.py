@@ -15,9 +15,11 @@ from pyscf_ext.semiempirical.matrices import Basis, BlockBasis, DenseBasis
 from pyscf_ext.semiempirical.scf import _checkpoint
 from pyscf_ext.semiempirical.scf._choice import SolverChoice
 from pyscf_ext.semiempirical.scf._guess import UserDensity, state_of_dm0
+from pyscf_ext.semiempirical.scf._loop import COLD_ACCURACY, WARM_ACCURACY, converge
 from pyscf_ext.semiempirical.scf._options import BOLTZMANN, SOLVERS, Communicator
 from pyscf_ext.semiempirical.scf._report import Report
-from pyscf_ext.semiempirical.scf._system import COLD_ACCURACY, WARM_ACCURACY, Step, System
+from pyscf_ext.semiempirical.scf._step import Step
+from pyscf_ext.semiempirical.scf._system import System
 from pyscf_ext.semiempirical.terms import Hamiltonian, State
 
 Self = TypeVar("Self", bound="SelfConsistentField")
@@ -156,6 +158,8 @@ class SelfConsistentField(SolverChoice):
         state, accuracy = self._start(hamiltonian, dm0)
         report.log.info("%d atoms, %d orbitals, %s solver", geometry.natm, nao, name)
         self._system, self._step, self.converged = None, None, False  # frees the old matrices
+        if accuracy == COLD_ACCURACY:
+            state = system.first_state(state)
 
         def record(cycle: int, step: Step, change: float) -> None:
             report.cycle(cycle, step, change)
@@ -164,20 +168,19 @@ class SelfConsistentField(SolverChoice):
 
         # BLAS threads spin after use, and would slow the local solver's kernels by half.
         with serial_blas() if name == "local" else nullcontext():
-            step, change, self.cycles = system.converge(
-                state, self.conv_tol, self.max_cycle, accuracy, record
-            )
+            outcome = converge(system, state, accuracy, self, record)
+        step, self.cycles = outcome.step, outcome.cycles
         if not step.converged and self._may_fall_back(name, geometry, nao):
             report.log.warn("The %s solver failed; trying the next. %s", name, step.reason)
             self._failed += (name,)
             return False
         self._publish(system, step)
-        self.converged = bool(step.converged and change < self.conv_tol)
+        self.converged = bool(step.converged and outcome.change < self.conv_tol)
         report.close()
         if self.converged:
             report.success(step, whole=not system.nocc[0] % 1)
         else:
-            report.failure(step, change, name)
+            report.failure(outcome, name)
         return True
 
     def _result(self) -> tuple[System, Step]:

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from pyscf import lib
 
+from pyscf_ext.semiempirical.scf._loop import Outcome
 from pyscf_ext.semiempirical.scf._options import Options
-from pyscf_ext.semiempirical.scf._system import Step
+from pyscf_ext.semiempirical.scf._step import Step
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -67,23 +68,33 @@ class Report:
         if whole and self._gaps[-1] < _NO_GAP and not options.temperature:
             log.warn("The HOMO-LUMO gap is only %.1e hartree: %s.", self._gaps[-1], self._remedy())
 
-    def failure(self, step: Step, change: float, solver: str) -> None:
-        if not step.converged:
-            cause = f"The {solver} solver failed. {step.reason}"
-        else:
+    def failure(self, outcome: Outcome, solver: str) -> None:
+        options = self.options
+        if not outcome.step.converged:
+            cause = f"The {solver} solver failed. {outcome.step.reason}"
+        elif outcome.fraction:
             cause = (
-                f"The last change is {change:.1e} and conv_tol is {self.options.conv_tol:.1e}."
-                " Raise max_cycle, or lower mixing."
+                "There is no solution with whole occupations: the gap closes, and the levels at its"
+                f" edges have to share electrons ({outcome.fraction:.2f} of an orbital)."
+            )
+        else:
+            advice = "Raise max_cycle" + (", or lower mixing" if options.mixing else "")
+            cause = (
+                f"The last change is {outcome.change:.1e} and conv_tol is {options.conv_tol:.1e}."
+                f" {advice}."
             )
         # While charge sloshes between two states, each can have a gap in its turn.
         if np.isfinite(gap := min(self._gaps)):
             cause += f" The smallest HOMO-LUMO gap was {gap:.1e} hartree."
         self.log.warn(
             "%s did not converge in %d cycles. %s For a metal, separated atoms or a small gap, %s.",
-            *(self.options._name, len(self._gaps), cause, self._remedy()),
+            *(options._name, outcome.cycles, cause, self._remedy()),
         )
 
     def _remedy(self) -> str:
+        remedy = "set a temperature, such as temperature=300"
         if self.options.temperature:
-            return "raise temperature"
-        return "set a temperature, such as temperature=1000, with solver='dense'"
+            remedy = "raise temperature"
+        if getattr(self.options, "dielectric", None) is None:
+            remedy += "; charged groups, as in a protein, get their gap from dielectric=78.4"
+        return remedy

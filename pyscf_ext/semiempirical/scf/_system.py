@@ -1,52 +1,16 @@
-"""A Hamiltonian together with its density solvers: one SCF step, and the loop."""
+"""A Hamiltonian together with its density solvers: one SCF step."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 
 from pyscf_ext.density import Density, DensitySolver
 from pyscf_ext.semiempirical.matrices import Matrix
-from pyscf_ext.semiempirical.terms import Hamiltonian, State
+from pyscf_ext.semiempirical.mixing import Mixer
+from pyscf_ext.semiempirical.scf._step import Step
+from pyscf_ext.semiempirical.terms import ChargeHamiltonian, Hamiltonian, State
 
-# A sparse solver is cheaper while the charges need only be right to a part of their last change.
-_DRAFT_FRACTION = 0.02
-COLD_ACCURACY = 3e-3
-WARM_ACCURACY = 1e-4
 _POTENTIAL_FRACTION = 0.05  # the error allowed in a potential, relative to that of the density
-
-
-@dataclass
-class Step:
-    """One density build. The energies, in hartree, are linearised about `state_in`."""
-
-    state_in: State
-    state_out: State
-    dms: list[Matrix]  # for each spin, with trace nocc
-    densities: list[Density]  # as the solvers gave them
-    e_tot: float
-    e_free: float
-
-    @property
-    def converged(self) -> bool:
-        """Whether the density solvers succeeded; it says nothing of self-consistency."""
-        return all(density.converged for density in self.densities)
-
-    @property
-    def reason(self) -> str:
-        """Why they did not."""
-        return next((str(d.reason) for d in self.densities if not d.converged), "")
-
-    @property
-    def draft(self) -> bool:
-        return any(density.draft for density in self.densities)
-
-    @property
-    def gap(self) -> float | None:
-        """The smallest HOMO-LUMO gap within a spin, in hartree, if the solver knows it."""
-        edges = [(density.homo, density.lumo) for density in self.densities]
-        gaps = [lumo - homo for homo, lumo in edges if homo is not None and lumo is not None]
-        return min(gaps, default=None)
 
 
 class System:
@@ -57,6 +21,8 @@ class System:
         threshold: below which sparse solvers drop matrix elements.
         kt: the electronic temperature of the solvers, in hartree.
     """
+
+    shared_fermi = False  # whether both spins are filled to one Fermi level
 
     def __init__(
         self,
@@ -126,34 +92,10 @@ class System:
         """The gradient, and the virial (3, 3) if the Hamiltonian has one."""
         return self.hamiltonian.derivatives(step.state_in, step.dms, self.energy_weighted(step))
 
-    def converge(
-        self,
-        state: State,
-        conv_tol: float,
-        max_cycle: int,
-        first_accuracy: float,
-        report: Callable[[int, Step, float], None],
-    ) -> tuple[Step, float, int]:
-        """Iterate until the residual is below `conv_tol`, a solver fails or the cycles run out.
+    def first_state(self, state: State) -> State:
+        """The input of the first cycle of a cold start, from the Hamiltonian's guess."""
+        return state
 
-        Calls `report(cycle, step, residual)` in every cycle, and returns the last step, its
-        residual and the number of cycles.
-        """
-        mixer = self.hamiltonian.mixer()
-        accuracy = first_accuracy if self.hamiltonian.self_consistent else None
-        cycle, previous = 0, 0.0
-        while True:
-            cycle += 1
-            step = self.step(state, None if cycle == max_cycle else accuracy)
-            residual = self.residual(step)
-            report(cycle, step, residual)
-            finished = residual < conv_tol and not step.draft
-            if finished or cycle == max_cycle or not (step.converged and np.isfinite(residual)):
-                return step, residual, cycle
-            state = mixer.update(step.state_in, step.state_out)
-            expected = residual * (residual / previous if residual < previous else 1.0)
-            # A final build costs several drafts, so it is not spent on a doubtful prediction.
-            last = residual < conv_tol or expected < conv_tol / 2
-            accuracy = None if last else min(_DRAFT_FRACTION * residual, COLD_ACCURACY)
-            previous = residual
-            del step  # its matrices would add to the peak memory of the next
+    def mixer(self) -> Mixer[State] | None:
+        """A mixer for one run, to use in place of the model of the charges' response."""
+        return None if isinstance(self.hamiltonian, ChargeHamiltonian) else self.hamiltonian.mixer()

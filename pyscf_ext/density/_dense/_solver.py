@@ -1,0 +1,207 @@
+"""The dense solver: when to diagonalise, when to refine, and in which precision."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from pyscf_ext import _checks
+from pyscf_ext.density._algebra import (
+    DenseMatrix,
+    as_array,
+    check_shapes,
+    check_symmetric,
+    cholesky,
+    like_input,
+)
+from pyscf_ext.density._interface import Density, DensitySolver, Orbitals, OverlapCache
+from pyscf_ext.sparse import BlockMatrix
+
+from ._blas import eigenpairs, gram, product
+from ._fermi import entropy, occupations
+from ._refine import Metric, Spectrum
+
+Square = np.ndarray | BlockMatrix
+
+# These were measured on peptides, water, silicon and rutile, with DFTB and PM6.
+_REFINED_FROM = 130  # orbitals; below, the calls of a sweep cost as much as diagonalising
+_NOISE = 2e-6  # of a density in float32 at a wide gap
+_QUIET_GAP = 0.05  # hartree; the noise grows as the gap falls below this
+_CONTRACTION = 2.0  # per hartree of drift: the share of an error that a sweep typically leaves
+_FLOOR = 1e-6  # per hartree of drift: the error at which sweeps in float64 stall
+_LARGEST_SWEEP = 0.2  # perturbation theory is not trusted with a larger change of the density
+_SWEEPS = 3  # more would cost as much as starting afresh
+
+
+class DenseSolver(DensitySolver):
+    """The density from dense orbitals, with Fermi smearing. `nocc` may be fractional.
+
+    Args:
+        kt: the electronic temperature k_B T, in hartree.
+        refine: whether calls are the cycles of an SCF. Large arrays are then diagonalised seldom
+            and in float32, and their orbitals are refined by matrix products: to `accuracy`, or in
+            float64 to `threshold`. Such a result has a `window`, and no `mo_coeff`. Arrays are
+            trusted to be symmetric. Otherwise each call is LAPACK's divide and conquer in float64.
+    """
+
+    def __init__(self, kt: float = 0.0, refine: bool = False) -> None:
+        self.kt, self.refine = kt, refine
+        self._factor, self._metric = OverlapCache(), OverlapCache()
+        self._spectrum: Spectrum | None = None
+
+    def reset(self) -> None:
+        self._factor.clear()
+        self._metric.clear()
+        self._spectrum = None
+
+    def for_other_spin(self) -> "DenseSolver":
+        other = DenseSolver(self.kt, self.refine)
+        other._factor, other._metric = self._factor, self._metric
+        return other
+
+    def solve(
+        self,
+        fock: Square,
+        nocc: float,
+        overlap: Square | None = None,
+        threshold: float = 1e-6,
+        pattern: BlockMatrix | None = None,
+        accuracy: float | None = None,
+    ) -> Density:
+        if self.refine and isinstance(fock, np.ndarray) and not isinstance(overlap, BlockMatrix):
+            if not math.isfinite(fock.trace()):
+                raise ValueError("fock holds NaN or infinity.")
+            if len(fock) >= _REFINED_FROM and 0 < nocc < len(fock):
+                result = self._refined(fock, nocc, overlap, threshold, accuracy)
+                if result is not None:
+                    return result
+            return self._diagonalised(fock, nocc, overlap)
+        _checks.positive(self.kt, "kt", allow_zero=True)
+        matrix = as_array(fock, "fock")
+        check_shapes(matrix, nocc, overlap)
+        check_symmetric(DenseMatrix(matrix), "fock")
+        result = self._diagonalised(matrix, nocc, overlap)
+        return replace(
+            result,
+            dm=like_input(result.dm, fock, pattern),
+            energy_weighted=lambda: like_input(result.energy_weighted(), fock, pattern),
+        )
+
+    def _diagonalised(self, fock: np.ndarray, nocc: float, overlap: Square | None) -> Density:
+        if overlap is None:
+            energies, orbitals = eigenpairs(fock.T)
+        else:
+            factor = self._factor.get(cholesky, overlap)
+            energies, orbitals = eigenpairs(lapack.dsygst(fock.T, factor, lower=True)[0], True)
+            orbitals = blas.dtrsm(1.0, factor, orbitals, lower=True, trans_a=1, overwrite_b=True)
+        filled, fermi = occupations(energies, nocc, self.kt)
+        count = max(np.count_nonzero(filled > 1e-18), 1)
+        held = orbitals[:, :count]
+
+        def energy_weighted() -> np.ndarray:
+            return product(held * (filled * energies)[:count], held, "b").T
+
+        dm = gram(held if filled[count - 1] == 1 else held * np.sqrt(filled[:count]), rows=True)
+        every = Orbitals(energies, orbitals, filled, 0)
+        result = _result(dm, float(filled @ energies), energy_weighted, every, nocc, fermi)
+        result.mo_energy, result.mo_coeff, result.mo_occ = energies, orbitals, filled
+        return result
+
+    def _refined(
+        self,
+        fock: np.ndarray,
+        nocc: float,
+        overlap: np.ndarray | None,
+        threshold: float,
+        accuracy: float | None,
+    ) -> Density | None:
+        """None if only a diagonalisation in float64 will do."""
+        metric = None if overlap is None else self._metric.get(Metric.of, overlap)
+        if metric is None and overlap is not None:
+            return None
+        goal = threshold if accuracy is None else max(accuracy, threshold)
+        spectrum, self._spectrum = self._spectrum, None
+        if spectrum is not None and (spectrum.nocc, spectrum.kt) != (nocc, self.kt):
+            spectrum = None
+        if spectrum is not None and not spectrum.refinable and _needs_double(spectrum, accuracy):
+            self._spectrum = spectrum
+            return None
+        kept = spectrum is not None and spectrum.metric is metric and spectrum.fits(fock)
+        if spectrum is None or not (kept and _follow(spectrum, fock, overlap, goal, accuracy)):
+            del spectrum  # frees the old orbitals first
+            spectrum = Spectrum(fock, metric, nocc, self.kt)
+            if _needs_double(spectrum, accuracy):
+                spectrum.refinable &= _follow(spectrum, fock, overlap, goal, accuracy)
+                if not spectrum.refinable:
+                    self._spectrum = spectrum
+                    return None
+        self._spectrum, dm, window = spectrum, spectrum.density(), spectrum.window()
+        energy = float(blas.ddot(dm.ravel(), fock.ravel()))
+        result = _result(dm, energy, spectrum.energy_weighted(), window, nocc, spectrum.fermi)
+        result.window = window
+        result.draft = accuracy is not None and (goal > threshold or not spectrum.double)
+        return result
+
+
+def _needs_double(spectrum: Spectrum, accuracy: float | None) -> bool:
+    gap = max(spectrum.gap, 4 * spectrum.kt, 1e-9)
+    return accuracy is None or accuracy < _NOISE * max(1.0, _QUIET_GAP / gap)
+
+
+def _follow(
+    spectrum: Spectrum,
+    fock: np.ndarray,
+    overlap: np.ndarray | None,
+    goal: float,
+    accuracy: float | None,
+) -> bool:
+    """Sweep until the density is right to `goal`. False if that is not to be had."""
+    shift = spectrum.shift(fock)
+    if not spectrum.refinable or shift > spectrum.room or _FLOOR * shift > goal:
+        return False
+    double, before = _needs_double(spectrum, accuracy), math.inf
+    for _ in range(_SWEEPS):
+        try:
+            change = spectrum.sweep(fock, overlap, double)
+        except np.linalg.LinAlgError:
+            return False
+        if not (change < min(_LARGEST_SWEEP, before) and spectrum.drift < spectrum.room):
+            return False
+        # A final result assumes the worst: an error in the orbitals that lie closest.
+        rate = spectrum.drift * (_CONTRACTION if goal == accuracy else 1 / (spectrum.room + 0.2))
+        if change * (max(rate, change / before) + change) < goal:
+            return _FLOOR * spectrum.drift <= goal
+        before = change
+    return False
+
+
+def _result(
+    dm: np.ndarray,
+    energy: float,
+    energy_weighted: Callable[[], np.ndarray],
+    orbitals: Orbitals,
+    nocc: float,
+    fermi: float,
+) -> Density:
+    """`orbitals` include the highest occupied one, the lowest empty one and all in between."""
+    levels, filled = orbitals.energies, orbitals.occupations
+    homo, lumo = math.ceil(nocc) - 1 - orbitals.first, int(nocc) - orbitals.first
+    has_both = homo >= 0 and lumo < len(levels)
+    whole = has_both and filled[homo] == 1 and filled[lumo] == 0
+    return Density(
+        dm=dm,
+        energy=energy,
+        cycles=1,
+        converged=True,
+        reason="",
+        energy_weighted=energy_weighted,
+        homo=float(levels[homo]) if homo >= 0 else None,
+        lumo=float(levels[lumo]) if lumo < len(levels) else None,
+        entropy=0.0 if whole else entropy(filled),
+        fermi=fermi,
+        search=lambda below, above, _: orbitals.between(
+            math.ceil(nocc) - below, math.ceil(nocc) + above
+        ),
+    )

@@ -1,0 +1,195 @@
+"""The next charges of a tight-binding SCF, from a model of how they respond.
+
+Each cycle solves the model of `mixing.ResponseModel` to self-consistency. What the model gets wrong
+is smooth and small, and Anderson mixing of its steps removes that. The free energy of a cycle is
+a concave function of the potential with its maximum at the solution, so a long step that lowers it
+is taken back.
+"""
+
+from contextlib import nullcontext
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from pyscf_ext._native import num_threads, serial_blas
+from pyscf_ext.density import Density, Orbitals
+from pyscf_ext.semiempirical.mixing import Anderson, Bonds, ResponseModel, Trial, Window, spread
+from pyscf_ext.semiempirical.scf._step import Step
+from pyscf_ext.semiempirical.terms import ChargeHamiltonian
+
+# Energies are in hartree. All of these were set on peptides, radicals, water, silicon, oxide slabs
+# and gold; a factor of two in any of them changes their cycles by one or two.
+_FIRST_RADIUS = 0.25  # the largest spread of a step's potential; it grows while steps succeed
+_TRUSTED = 0.01  # a step with a smaller spread is never taken back
+_RETREAT = 0.35  # the part that is kept of one that is
+_FAR = 0.05  # electrons: a step from a larger residual calibrates the response of the bonds,
+_CALIBRATIONS = 3  # but only so often: Anderson mixing starts afresh each time
+_HISTORY = 12
+_WIDE_GAP = 0.1  # a small molecule or a sparse solver then does without a window
+_WINDOW = 40, 100, 400  # orbitals: the least, a fifth of all up to the second, more if they are hot
+_BELOW = 0.7  # the share of them that is occupied
+_HOT = 8.0  # in kT: orbitals this near to the Fermi level respond strongly
+_DIRECT = 64  # sites up to which the model of the bonds is solved as a matrix
+_LARGE = 130  # orbitals from which a window pays at any gap, and is kept in float32,
+_SYMMETRIC = 1e-6  # unless the gap is below this: rounding would split a degenerate level
+# There is no solution with whole occupations if the model's stay fractional at this temperature.
+_FROZEN, _FRACTIONAL = 1e-5, 0.02
+
+
+class _Origin(NamedTuple):
+    """Where the last step began, and the free energy that it was to gain."""
+
+    state: np.ndarray
+    e_free: float
+    residual: float
+    gain: float
+
+
+def _single(columns: np.ndarray) -> np.ndarray:
+    """In float32. The constant keeps the tails of local orbitals from being subnormal numbers."""
+    return columns.astype(np.float32, order="C") + np.float32(1e-12)
+
+
+class NewtonMixer:
+    """One SCF run at the temperature `kt`, in hartree.
+
+    Attributes:
+        fraction: if no solution has whole occupations, how far one of them is from that; else 0.
+        distance: about how far, in electrons, the last input was from the solution.
+    """
+
+    def __init__(self, hamiltonian: ChargeHamiltonian, kt: float, shared_fermi: bool) -> None:
+        self.hamiltonian, self.kt, self.shared_fermi = hamiltonian, kt, shared_fermi
+        self.fraction, self.distance = 0.0, np.inf
+        self._forget()
+        self._calibrations = 0
+        self._bonds: Bonds | None = None
+        self._factors: tuple[np.ndarray, ...] = ()
+        self._origin: _Origin | None = None
+        self._radius, self._length = _FIRST_RADIUS, _FIRST_RADIUS
+
+    def next_state(self, step: Step) -> np.ndarray:
+        """The input of the next cycle."""
+        state, residual = step.state_in, step.state_out - step.state_in
+        self.distance, norm = float(np.abs(residual).max()), float(np.sum(residual * residual))
+        if self._origin is not None and self._went_wrong(self._origin, step.e_free, norm):
+            return self._retreat(self._origin, state)
+        if self._bonds is None:
+            hamiltonian = self.hamiltonian
+            site = hamiltonian.orbital_site
+            self._bonds = Bonds(hamiltonian.basis, hamiltonian.overlap, step.dms, site)
+        if self._probe is not None:
+            self._bonds.calibrate(self._probe, residual)
+            self._factors, self._calibrations = (), self._calibrations + 1
+            self._forget()
+        trial = self._trial(step, residual, self._bonds)
+        length = spread(trial.potential)
+        part = min(1.0, self._radius / max(length, 1e-300))
+        self._origin = _Origin(state, step.e_free, norm, part * trial.gain)
+        self._length = part * length
+        if part < 1:
+            self._radius *= 2
+            self._forget()
+            return state + part * trial.change
+        if self.distance > _FAR and self._calibrations < _CALIBRATIONS and not self._mixed:
+            self._probe = trial.potential
+        if not self.kt and trial.kt:
+            self._judge(step, trial)
+        self._mixed = True
+        return self._anderson.extrapolate(state + trial.change, trial.change)
+
+    def _forget(self) -> None:
+        """Earlier steps no longer say anything about the next."""
+        self._anderson = Anderson(self.hamiltonian, 1.0, _HISTORY)
+        self._mixed = False
+        self._probe: np.ndarray | None = None  # the potential of a step by the model alone
+
+    def _went_wrong(self, origin: _Origin, e_free: float, norm: float) -> bool:
+        """The energy of a draft is rough, so the residual has to have grown as well."""
+        lost = e_free - origin.e_free < origin.gain - abs(origin.gain)
+        return lost and norm > origin.residual and self._length > _TRUSTED
+
+    def _retreat(self, origin: _Origin, state: np.ndarray) -> np.ndarray:
+        self._radius = self._length = _RETREAT * self._length
+        self._origin = origin._replace(gain=_RETREAT * origin.gain)
+        self._forget()
+        return origin.state + _RETREAT * (state - origin.state)
+
+    def _judge(self, step: Step, trial: Trial) -> None:
+        """Notice a model that has converged although the cycles have not."""
+        size = float(np.abs(trial.change).max())
+        if trial.kt < _FROZEN and trial.fraction > _FRACTIONAL and self.distance > 20 * size:
+            self.fraction = trial.fraction
+        if step.draft and any(density.entropy for density in step.densities):
+            self.distance = min(self.distance, size)  # a draft may be smeared; the result is not
+
+    def _trial(self, step: Step, residual: np.ndarray, bonds: Bonds) -> Trial:
+        hamiltonian = self.hamiltonian
+        windows = self._windows(step)
+        if not windows and hamiltonian.basis.dense and residual.shape[1] <= _DIRECT:
+            return self._direct(step.state_in, residual, bonds)
+        kernel = partial(hamiltonian.response, step.state_in)
+        model = ResponseModel(kernel, bonds, windows, hamiltonian.orbital_site)
+        # NumPy's threads gain nothing on these products, and would spin against the solver's.
+        threaded = windows and hamiltonian.basis.nao > _LARGE and num_threads() > 1
+        with serial_blas() if threaded else nullcontext():
+            return model.solve(residual, self.kt, min(self._length, self.distance))
+
+    def _direct(self, state: np.ndarray, residual: np.ndarray, bonds: Bonds) -> Trial:
+        """The charges' part of the model of the bonds, factored once."""
+        if not self._factors:
+            kernel = self.hamiltonian.kernel(state)
+            matrix = np.eye(len(kernel[0])) - bonds.matrix @ kernel[0]
+            self._factors = kernel, *lapack.dgetrf(matrix)[:2]
+        kernel, *factors = self._factors
+        change = residual.copy()
+        change[0] = lapack.dgetrs(*factors, residual[0])[0]
+        potential = (kernel @ change[:, :, None])[:, :, 0]
+        return Trial(change, potential, float(np.vdot(potential, residual)) / 2, 0.0, 0.0)
+
+    def _windows(self, step: Step) -> list[Window]:
+        """None where they would cost more than the cycles that they save."""
+        hamiltonian, gap = self.hamiltonian, step.gap
+        large = hamiltonian.basis.dense and hamiltonian.basis.nao > _LARGE
+        wide = gap is None or gap > _WIDE_GAP + _HOT * self.kt
+        if wide and not large and not self.shared_fermi:
+            return []
+        windows = []
+        for spin, density in enumerate(step.densities):
+            orbitals = self._frontier(density)
+            if orbitals is None or len(orbitals.energies) < 2:
+                continue
+            columns = orbitals.coefficients
+            duals = self._with_overlap(columns)
+            if hamiltonian.basis.nao > _LARGE and (gap is None or gap > _SYMMETRIC):
+                columns, duals = _single(columns), _single(duals)
+            windows.append(
+                Window(
+                    *(orbitals.energies, orbitals.occupations, columns, duals),
+                    weight=hamiltonian.occupancy,
+                    spin=0 if hamiltonian.nspin == 1 else 1 - 2 * spin,
+                    pool=0 if self.shared_fermi else spin,
+                )
+            )
+        return windows
+
+    def _frontier(self, density: Density) -> Orbitals | None:
+        least, usual, most = _WINDOW
+        if not self.hamiltonian.basis.dense:
+            return density.window
+        size = min(max(self.hamiltonian.basis.nao // 5, least), usual)
+        if self.kt and density.fermi is not None:
+            energies = density.frontier(most // 2, most // 2).energies
+            hot = np.abs(energies - density.fermi) < _HOT * self.kt
+            if hot.sum() > size / 2:
+                half = max(int(hot.sum()), size) // 2
+                return density.frontier(half + size // 5, half)
+        return density.frontier(int(_BELOW * size), size - int(_BELOW * size))
+
+    def _with_overlap(self, columns: np.ndarray) -> np.ndarray:
+        hamiltonian = self.hamiltonian
+        if hamiltonian.basis.dense:
+            return blas.dgemm(1.0, hamiltonian.overlap.T, columns)
+        return hamiltonian.basis.domain.sum(np.ascontiguousarray(hamiltonian.overlap @ columns))

@@ -1,0 +1,1 @@
+"""From a Hamiltonian and a space to the lowest states."""

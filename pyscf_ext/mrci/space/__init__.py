@@ -1,0 +1,1 @@
+"""Restricted spaces: their strings, determinants and spin-adapted functions."""

@@ -3,6 +3,7 @@
 
 import numpy as np
 
+from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
 from cython.parallel cimport prange, threadid
 from libc.stdint cimport int8_t, int32_t, int64_t
 from libc.string cimport memset
@@ -14,6 +15,7 @@ cdef extern from "tiles.h" nogil:
         TILE_ROWS
     void multiply_indexed(const double *matrix, int64_t order, const int32_t *index, int64_t n,
                           const double *d, double *g, int64_t width)
+    void prefetch(const double *first, int64_t n)
 
 cdef enum:
     NIRREP = 8
@@ -79,7 +81,12 @@ cdef struct Fold:
 
 
 cdef inline void *at(array) except? NULL:
-    return <void *><size_t>array.__array_interface__["data"][0]
+    """The data of a C-contiguous array, which the caller keeps alive."""
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_SIMPLE)
+    cdef void *data = view.buf
+    PyBuffer_Release(&view)
+    return data
 
 
 cdef Additions read_additions(table) except *:
@@ -206,6 +213,15 @@ cdef int64_t list_pairs(const Scratch *s, int pair) noexcept nogil:
     return count
 
 
+cdef inline void fetch(const Scratch *s, int pair, const double *vector, const int64_t *offsets,
+                       int64_t n) noexcept nogil:
+    """Start to load n elements of each row that an internal pair of this irrep reaches."""
+    cdef int64_t i
+    for i in range(s.nlinks):
+        if s.links[i].irrep == pair:
+            prefetch(vector + offsets[s.links[i].row], n)
+
+
 cdef struct Operands:
     const double *bra
     const double *ket
@@ -230,6 +246,9 @@ cdef void multiply_one(const Tables *t, int thread, const Batch *batch, int64_t 
         step = panel_width(last - first)
         while first < last:
             n = min(step, last - first)
+            if parts > 1:  # short pieces of distant rows, which the processor cannot foresee
+                fetch(&s, pair, x.ket + first, x.offsets, n)
+                fetch(&s, pair, x.sigma + first, x.offsets, n)
             count = gather(t, &s, pair, outer, first, n, padded(n), x.ket, x.offsets, s.d)
             multiply_indexed(x.matrix[pair], x.order[pair], s.index, count, s.d, s.g, padded(n))
             scatter(t, &s, pair, outer, first, n, padded(n), batch.weight[k], s.g, x.offsets,

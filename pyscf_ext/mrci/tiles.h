@@ -14,6 +14,12 @@
 #define TILE_ROWS 4
 #endif
 
+ALWAYS_INLINE void prefetch(const double *first, int64_t n)
+{
+    for (int64_t k = 0; k < n + 7; k += 8)
+        __builtin_prefetch(first + k, 0, 2);
+}
+
 ALWAYS_INLINE void tile(const int rows, const int vectors, const double *const *w,
                         const int32_t *index, int64_t n, const double *d, double *g, int64_t width)
 {

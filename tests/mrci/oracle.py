@@ -53,7 +53,9 @@ def spectrum(space, h, eri):
     def energies(nelec):
         if nelec[1] < 0 or nelec[0] > space.norb:
             return []
-        own = Space(**{name: getattr(space, name) for name in space.__match_args__} | {"nelec": nelec})
+        own = Space(
+            **{name: getattr(space, name) for name in space.__match_args__} | {"nelec": nelec}
+        )
         inside = mask(own)
         # pspace takes the determinants whose diagonal elements are lowest.
         diagonal = direct_spin1.make_hdiag(h, eri, space.norb, nelec)
@@ -80,7 +82,9 @@ def random_space(rng, most_orbitals=8):
         nirrep = int(rng.choice([1, 1, 2, 4, 8]))
         orbsym = tuple(rng.integers(0, nirrep, norb).tolist())
         limits = rng.choice([0, 1, 2, 2, 2, 3, 4], 2).tolist()
-        space = Space(orbsym, ras1, internal - ras1, (alpha, beta), *limits, int(rng.integers(nirrep)))
+        space = Space(
+            orbsym, ras1, internal - ras1, (alpha, beta), *limits, int(rng.integers(nirrep))
+        )
         if alpha and space.nstates > (0 if rng.random() < 0.1 else 8):
             return space
 

@@ -19,11 +19,12 @@ from pyscf import lib
 from pyscf_ext.fci.space import NIRREP
 from pyscf_ext.mrci.sigma._pairs import Fold, Pairs
 from pyscf_ext.mrci.space._space import Space
+from pyscf_ext.mrci.space._spin import SpinBasis
 
 # For a slice of orbitals p, the integrals (pr|qs) as an array (p, r, q >= s).
 Integrals = Callable[[slice], np.ndarray]
 
-_STREAMED_BYTES = 1 << 23  # of a scratch file, resident at a time
+STREAMED_BYTES = 1 << 23  # of a scratch file, resident at a time
 
 
 def triangle(norb: int) -> np.ndarray:
@@ -96,8 +97,8 @@ class Hamiltonian:
             with tempfile.TemporaryFile(dir=lib.param.TMPDIR) as file:
                 # Writing now finds a full disk, which a write through the map would answer with
                 # a bus error.
-                for start in range(0, 8 * size, _STREAMED_BYTES):
-                    file.write(bytes(min(_STREAMED_BYTES, 8 * size - start)))
+                for start in range(0, 8 * size, STREAMED_BYTES):
+                    file.write(bytes(min(STREAMED_BYTES, 8 * size - start)))
                 file.flush()
                 self._map = mmap.mmap(file.fileno(), 8 * size)
         except OSError as error:
@@ -129,6 +130,10 @@ class Hamiltonian:
                     matrix[rows] = (direct + sign * crossed) / 2
             self._release()
 
+    def mean_energies(self, basis: SpinBasis) -> np.ndarray:
+        """For each function, the diagonal averaged over the functions of its configuration."""
+        return basis.diagonal(np.diag(self.h), self.coulomb, self.exchange)
+
     def orders(self, irrep: int, level: int) -> tuple[int, int]:
         """The orders of V+ and V- up to a level."""
         return int(self._pairs[0].ends[level, irrep]), int(self._pairs[1].ends[level, irrep])
@@ -136,7 +141,7 @@ class Hamiltonian:
     def rows(self, triplet: bool, irrep: int, level: int) -> Iterator[tuple[int, np.ndarray]]:
         """V+ or V- up to a level, as runs of rows: the first row's number, and the rows."""
         matrix, n = self._matrices[triplet][irrep], self.orders(irrep, level)[triplet]
-        step = max(1, n if self._map is None else _STREAMED_BYTES // (8 * len(matrix) + 1))
+        step = max(1, n if self._map is None else STREAMED_BYTES // (8 * len(matrix) + 1))
         for first in range(0, n, step):
             yield first, matrix[first : min(first + step, n), :n]
             self._release()
@@ -157,7 +162,8 @@ class Hamiltonian:
             if singlet:
                 result[row] = self._matrices[0][irrep][plus[row]][plus]
             if sign[row]:
-                result[row] += triplet * sign[row] * sign * self._matrices[1][irrep][minus[row]][minus]
+                antisymmetric = self._matrices[1][irrep][minus[row]][minus]
+                result[row] += triplet * sign[row] * sign * antisymmetric
             if row % 256 == 0:
                 self._release()
         self._release()

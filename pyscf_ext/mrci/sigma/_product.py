@@ -144,19 +144,23 @@ class Operator:
         threads = self.product.threads
         self._work = [(s, batch) for s in self.product.sweeps for batch in s.batches(threads)]
 
-    def _multiply(self) -> None:
+    def _particles(self, x: np.ndarray) -> int:
+        """The most external electrons of any function in x. A guess has few."""
+        return next((g.key[0] for g in reversed(self.basis.groups) if x[g.part].any()), 0)
+
+    def _multiply(self, particles: int) -> None:
         for sweep, batch in self._work:
-            self.product.add(sweep, batch, self.ci, self.offsets, self.sigma)
+            if sweep.particles <= particles:
+                self.product.add(sweep, batch, self.ci, self.offsets, self.sigma)
 
     def diagonal(self) -> np.ndarray:
         """The configurations' mean energies, which stand in for the diagonal."""
-        own = self.product.hamiltonian
-        return self.basis.diagonal(np.diag(own.h), own.coulomb, own.exchange)
+        return self.product.hamiltonian.mean_energies(self.basis)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """H x."""
         with serial_blas():
             self.basis.expand(x, self.ci, self.offsets)
             self.sigma.fill(0.0)
-            self._multiply()
+            self._multiply(self._particles(x))
             return self.basis.project(self.sigma, self.offsets)

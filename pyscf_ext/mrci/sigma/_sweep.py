@@ -21,9 +21,11 @@ from pyscf_ext.mrci.space._strings import Additions, Strings, additions, strings
 
 # Tuned on N2 and ethylene in cc-pVDZ and cc-pVTZ, with and without symmetry, with AVX-512.
 DENSE_COLUMNS = 384  # of one dense product: enough to pay for packing the integrals
-_DENSE_ELEMENTS = 1 << 17  # the least in one dense product, which Python has to start
+DENSE_ELEMENTS = 1 << 17  # the least in one dense product, which Python has to start
 _MOVE_COST = 100.0  # multiply-adds that take as long as moving one element to or from dense form
-_PART_COLUMNS = 64  # so many columns of the rows that neighbouring intermediates share stay in cache
+_PART_COLUMNS = (
+    64  # so many columns of the rows that neighbouring intermediates share stay in cache
+)
 _CALL_COST = 1e10  # multiply-adds between returns to Python, where Ctrl-C is seen
 
 
@@ -121,7 +123,9 @@ def _colours(inner: tuple[Strings, Strings], kind: Spins, batch: Batch) -> np.nd
     colours = np.zeros(len(batch.alpha), np.int64)
     for own, taken, members in zip(inner, kind, (batch.alpha, batch.beta), strict=True):
         for power in range(1, taken + 1):
-            colours = colours * modulus + (own.numbers @ np.arange(norb) ** power)[members] % modulus
+            colours = (
+                colours * modulus + (own.numbers @ np.arange(norb) ** power)[members] % modulus
+            )
     return colours
 
 
@@ -132,6 +136,7 @@ class Sweep:
         kind: of the pairs.
         kernel: the compiled loops.
         counts: (8,) the columns of each irrep.
+        particles: their external electrons.
         level: the highest level of a pair.
         dense: whether many intermediates share one product over all pairs up to that level.
             Otherwise each has its own, over the pairs that it admits.
@@ -150,6 +155,7 @@ class Sweep:
         level: int,
     ) -> None:
         self.kind, self.level, self.counts, self._inner = kind, level, outer.counts, inner
+        self.particles = outer.alpha.n + outer.beta.n
         links = sum(np.diff(c.alpha.start).max() * np.diff(c.beta.start).max() for c in channels)
         self.kernel = kernels.Sweep(channels, outer.starts, links)
         most, moved, squares, padded = self.kernel.survey(candidates)
@@ -164,7 +170,7 @@ class Sweep:
         self.dense = level == 2 or sum(kind) == 1 or together @ (most > 0) < padded.sum()
         self.costs = (together if self.dense else padded + _MOVE_COST / 4 * moved)[most > 0]
         self.squares = squares[most > 0]
-        columns = max(DENSE_COLUMNS, _DENSE_ELEMENTS // max(orders.max(), 1))
+        columns = max(DENSE_COLUMNS, DENSE_ELEMENTS // max(orders.max(), 1))
         self._dense_batch = max(1, int(columns * np.count_nonzero(orders) / self.counts.sum()))
 
     def __len__(self) -> int:

@@ -6,7 +6,7 @@ internal determinant, with the coefficients of all the external determinants tha
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
@@ -117,7 +117,8 @@ class Space:
 
     def limited(self, level: int) -> "Space":
         """The part with at most `level` holes and `level` particles; 0 is the reference space."""
-        return replace(self, holes=min(self.holes, level), particles=min(self.particles, level))
+        limits = {"holes": min(self.holes, level), "particles": min(self.particles, level)}
+        return _shared(replace(self, **limits))
 
     def splits(self) -> Iterator[Spins]:
         """The numbers of external alpha and beta electrons that the particle limit allows."""
@@ -132,11 +133,13 @@ class Space:
         syms = (self.orbsym[: self.ras1], self.orbsym[self.ras1 : self.internal])
         syms3 = self.orbsym[self.internal :]
 
+        @cache
         def count(orbsym: tuple[int, ...], n: int) -> list[int]:
             return count_by_irrep(orbsym, n) if 0 <= n <= len(orbsym) else [0] * NIRREP
 
         def times(a: list[int], b: list[int]) -> list[int]:
-            return [sum(a[h] * b[g ^ h] for h in range(NIRREP)) for g in range(NIRREP)]
+            used = [h for h in range(NIRREP) if a[h]]
+            return [sum(a[h] * b[g ^ h] for h in used) for g in range(NIRREP)]
 
         inner = {
             (n, h): times(count(syms[0], self.ras1 - h), count(syms[1], n - self.ras1 + h))
@@ -144,13 +147,17 @@ class Space:
             for h in range(self.holes + 1)
         }
         size = rows = 0
+        within = {
+            (n, h): [sum(inner[n, k][g] for k in range(h + 1)) for g in range(NIRREP)]
+            for n, h in inner
+        }
         for ma, mb in self.splits():
             outer = times(count(syms3, ma), count(syms3, mb))
-            for ha in range(self.holes + 1):
-                for hb in range(self.holes + 1 - ha):
-                    both = times(inner[self.nelec[0] - ma, ha], inner[self.nelec[1] - mb, hb])
-                    size += times(both, outer)[self.wfnsym]
-                    rows += sum(both)
+            for h in range(self.holes + 1):
+                alpha = inner[self.nelec[0] - ma, h]
+                both = times(alpha, within[self.nelec[1] - mb, self.holes - h])
+                size += sum(n * outer[g ^ self.wfnsym] for g, n in enumerate(both))
+                rows += sum(both)
         return size, rows
 
     @property
@@ -233,3 +240,9 @@ class Space:
                 part[spin, :, : self.internal] = sets[spin][0].numbers[inner[row]]
                 part[spin, :, self.internal :] = sets[spin][1].numbers[outer.members[spin][column]]
         return numbers[0], numbers[1]
+
+
+@lru_cache(maxsize=4)
+def _shared(space: Space) -> Space:
+    """The first of equal spaces, whose tables may have been made."""
+    return space

@@ -179,6 +179,10 @@ class SpinBasis:
         self._transform(x, ci, self.space.offsets if offsets is None else offsets, True)
         return x
 
+    def share(self, whole: np.ndarray) -> np.ndarray:
+        """This rank's part of a whole vector, as a new array."""
+        return np.concatenate([whole[:0], *(whole[group.whole] for group in self.groups)])
+
     def common(self, smaller: "SpinBasis") -> tuple[np.ndarray, np.ndarray]:
         """The positions, here and in the whole basis of a `limited` space, of shared functions."""
         theirs = {group.key: group.part for group in smaller.groups}
@@ -215,3 +219,7 @@ class SpinBasis:
             total -= aligned * (group.inner & 1) @ between[inside, outside] @ (group.outer & 1).T
             group.view(result)[:] = (total + energies[0][:, None] + energies[1])[:, None]
         return result
+
+
+# For the two limited spaces of a solve, which it needs in several places.
+small_basis = lru_cache(maxsize=2)(SpinBasis)

@@ -14,11 +14,13 @@ def choose(n: int, k: int) -> int:
     return comb(n, k) if 0 <= k <= n else 0
 
 
+@lru_cache(maxsize=256)
 def subsets(norb: int, n: int) -> np.ndarray:
-    """Occupation numbers (binomial(norb, n), norb) of all strings, in PySCF's order."""
+    """Occupation numbers (binomial(norb, n), norb) of all strings, in PySCF's order; read-only."""
     numbers = np.zeros((choose(norb, n), norb), np.int8)
     if numbers.size:
         np.put_along_axis(numbers, occupations(norb, n), 1, axis=1)
+    numbers.flags.writeable = False
     return numbers
 
 
@@ -145,9 +147,10 @@ def configurations(ras1: int, ras2: int, n: int, holes: int, nopen: int) -> np.n
             2 - patterns(ras1, h, single), patterns(ras2, n - 2 * ras1 + h, nopen - single)
         )
         for h in range(min(holes, 2 * ras1) + 1)
-        for single in range(h % 2, h + 1, 2)
+        for single in range(h % 2, min(h, nopen) + 1, 2)
+        if nopen - single <= ras2
     ]
-    return np.vstack(blocks)
+    return np.vstack([np.zeros((0, ras1 + ras2), np.int8), *blocks])
 
 
 def spin_strings(numbers: np.ndarray, nopen: int, alpha: int) -> tuple[np.ndarray, np.ndarray]:

@@ -44,7 +44,7 @@ def test_the_product_is_full_cis_masked(seed, monkeypatch):
 @pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize("nelec", [(2, 2), (3, 1)])
 def test_many_virtual_orbitals_in_panels_and_from_disk(nelec, threads, monkeypatch):
-    monkeypatch.setattr(_hamiltonian, "_STREAMED_BYTES", 5000)
+    monkeypatch.setattr(_hamiltonian, "STREAMED_BYTES", 5000)
     monkeypatch.setattr(_sweep, "_CALL_COST", 1e4)
     space = Space((0,) * 17, 1, 3, nelec, 2, 2)
     with lib.with_omp_threads(threads):

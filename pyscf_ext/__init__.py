@@ -15,6 +15,7 @@ _PARTS = (
     "dynamics",
     "fci",
     "geometry",
+    "mrci",
     "nddo",
     "overlap",
     "samples",

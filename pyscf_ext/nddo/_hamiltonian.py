@@ -2,116 +2,102 @@
 
 With on-site blocks P_A, multipole moments M of P_A and the cores, and off-site blocks P_AB,
 
-    E = sum_A E_A[P_A] + (M|M) / 2 + sum_spin P_AB.(H - K[P_AB] / 2) + core repulsion.
+    E = sum_A E_A[P_A] + (M|M) / 2 + sum_spin P_AB.(H - K[P_AB] / 2) + core repulsion + ...
 """
 
 from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pyscf_ext.geometry import Geometry
-from pyscf_ext.nddo import _corrections, _tables
-from pyscf_ext.nddo._electrostatics import Electrostatics
-from pyscf_ext.nddo._offsite import Offsite
-from pyscf_ext.nddo._onsite import Onsite
-from pyscf_ext.nddo._parameters import Element
 from pyscf_ext.nddo._states import DensityMatrixHamiltonian, State
-from pyscf_ext.nddo._taper import Taper
+from pyscf_ext.nddo.terms import Atoms, Coulomb
 from pyscf_ext.semiempirical.matrices import Basis, Matrix
+from pyscf_ext.semiempirical.terms import Derivatives, Term
 
 _NOISE = 1e-4, 0.05  # in the guess's occupations, restricted and unrestricted
 
+_Kind = TypeVar("_Kind", bound=Term)
+
 
 class NDDOHamiltonian(DensityMatrixHamiltonian):
-    """`species` (natm,) indexes `elements`."""
+    """The sum of `terms`, among which are one `OneCentre`, one `Coulomb` and one `Offsite`."""
+
+    offers = ("charges", "dipoles", "blocks", "multipoles", "density")
 
     def __init__(
-        self,
-        geometry: Geometry,
-        basis: Basis,
-        nspin: int,
-        elements: tuple[Element, ...],
-        species: np.ndarray,
-        overlap_taper: Taper | None,
-        coulomb_taper: Taper | None,
+        self, geometry: Geometry, basis: Basis, nspin: int, atoms: Atoms, terms: Sequence[Term]
     ) -> None:
-        self.bonds = _corrections.Bonds(geometry, elements, species)
-        _check_distances(geometry, self.bonds)
-        super().__init__(geometry, basis, nspin, Onsite(elements, species))
-        model = _tables.model(elements, overlap_taper)
-        self.offsite = Offsite(geometry, basis, species, model, coulomb_taper)
-        self.electrostatics = Electrostatics(geometry, species, model, coulomb_taper, basis.domain)
-        self.correction, self.correction_gradient = 0.0, np.zeros((geometry.natm, 3))
-        if elements[0].method == "PM6":
-            self.correction, self.correction_gradient = _corrections.planar_nitrogen(self.bonds)
-            self.correction += _corrections.triple_bonds(self.bonds)
+        super().__init__(geometry, basis, nspin, atoms)
+        self.use(terms)
+        self._wanted = {term.variable for term in terms}
+
+    def find(self, kind: type[_Kind]) -> list[_Kind]:
+        """The terms of one class."""
+        return [term for term in self.terms if isinstance(term, kind)]
+
+    @property
+    def electrostatics(self) -> Coulomb:
+        return self.find(Coulomb)[0]
 
     def _total(self, state: Sequence[Matrix]) -> np.ndarray:
-        return self.occupancy * self.gather(state).sum(axis=0)
+        blocks = self.gather(state)
+        return blocks[0] + blocks[-1]
 
     def guess(self) -> State:
-        """Atoms with about equally filled s and p orbitals, which share the charge and the spin.
+        """Atoms with about equally filled orbitals, which share the charge and the spin.
 
         Fixed noise breaks every symmetry. Degenerate levels would otherwise share an electron for
         ever, and the spins of an unrestricted singlet would stay equal.
         """
-        onsite, geometry = self.onsite, self.geometry
-        filled = (onsite.row == onsite.column) & (onsite.row < 4)
-        atom, orbitals = onsite.atom[filled], np.minimum(self.basis.sizes, 4)
-        neutral = (onsite.core / orbitals / 2)[atom]
-        noise = np.random.default_rng(0).uniform(-1, 1, len(atom))
+        atoms, geometry = self.atoms, self.geometry
+        metal = atoms.each(lambda atom: atom.transition_metal)[atoms.atom]
+        filled = atoms.diagonal & ((atoms.row < 4) | metal)
+        noise = np.random.default_rng(0).uniform(-1, 1, np.count_nonzero(filled))
         noise *= _NOISE[self.nspin - 1]
         state = []
         for sign in (1, -1)[: self.nspin]:
-            extra = (sign * geometry.spin - geometry.charge) / (2 * len(atom))
-            blocks = np.zeros(len(filled))
-            blocks[filled] = neutral + extra + sign * (noise - noise.mean())
+            extra = (sign * geometry.spin - geometry.charge) / (2 * len(noise))
+            blocks = atoms.filling()
+            blocks[filled] += extra + sign * (noise - noise.mean())
             state.append(self.empty())
             self.scatter(state[-1], blocks)
         return state
 
+    def variables(self, state: Sequence[Matrix]) -> dict[str, Any]:
+        atoms, blocks = self.atoms, self.gather(state)
+        total = blocks[0] + blocks[-1]
+        result = {"density": state, "blocks": blocks}
+        result["multipoles"] = atoms.moments(total) + atoms.cores
+        if "charges" in self._wanted:
+            result["charges"] = atoms.charges(total)
+        if "dipoles" in self._wanted:
+            result["dipoles"] = atoms.dipoles(total)
+        return result
+
     def fock(self, state: State) -> tuple[list[Matrix], float]:
-        domain, onsite = self.basis.domain, self.onsite
-        blocks = self.gather(state)
-        total = self.occupancy * blocks.sum(axis=0)
-        moments = onsite.moments(total)
-        potential = self.electrostatics.potential(moments)
-        one_electron = onsite.one_electron(potential)
-        offset = (
-            self.correction
-            - np.sum(moments * potential) / 2
-            - np.sum(onsite.core * potential[:, 0])
-        )
-        focks = []
-        for dm, own in zip(state, blocks, strict=True):
-            fock, exchange, repulsion = self.offsite.fock(dm)
-            two_electron = onsite.two_electron(total, own)
-            self.scatter(fock, one_electron + two_electron)
-            focks.append(fock)
-            offset += domain.sum(float(self.occupancy / 2 * exchange + repulsion / self.nspin))
-            offset -= self.occupancy / 2 * np.sum(own * two_electron)
+        atoms = self.atoms
+        offset, potentials = self.linearise(self.variables(state))
+        shared = atoms.moments.transposed(potentials["multipoles"])
+        offset += (potentials["multipoles"] * atoms.cores).sum()
+        if "charges" in potentials:
+            shared -= potentials["charges"][atoms.atom] * atoms.diagonal
+            offset += (potentials["charges"] * atoms.core).sum()
+        if "dipoles" in potentials:
+            shared += atoms.dipoles.transposed(np.asarray(potentials["dipoles"], float))
+        focks = list(potentials["density"])
+        for fock, own in zip(focks, potentials["blocks"], strict=True):
+            self.scatter(fock, shared + own / self.occupancy)
         return focks, float(offset)
 
-    def gradient(
+    def derivatives(
         self, state: State, dms: Sequence[Matrix], edms: Sequence[Matrix] | None
-    ) -> np.ndarray:
-        before, after = (self.onsite.moments(self._total(x)) for x in (state, dms))
-        offsite = self.basis.domain.sum(
-            np.sum(list(map(self.offsite.gradient, state, dms)), axis=0)
-        )
-        coulomb = self.electrostatics.gradient(after - before / 2, before)
-        return self.occupancy * offsite + coulomb + self.correction_gradient
+    ) -> Derivatives:
+        return self.term_derivatives(self.variables(state), self.variables(dms))
 
     def charges(self, state: State) -> np.ndarray:
-        return self.onsite.charges(self._total(state))
+        return self.atoms.charges(self._total(state))
 
     def dipole(self, state: State) -> np.ndarray:
-        return super().dipole(state) + self.onsite.dipole(self._total(state))
-
-
-def _check_distances(geometry: Geometry, bonds: _corrections.Bonds) -> None:
-    for k in np.flatnonzero(bonds.lengths < _tables.CLOSEST)[:1]:
-        raise ValueError(
-            f"Atoms {geometry.name(bonds.first[k])} and {geometry.name(bonds.second[k])} are"
-            f" {bonds.lengths[k]:.3g} bohr apart; NDDO needs at least {_tables.CLOSEST:.3g}."
-        )
+        return super().dipole(state) + self.atoms.dipoles(self._total(state)).sum(axis=0)

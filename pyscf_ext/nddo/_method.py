@@ -1,107 +1,201 @@
 """The NDDO class."""
 
-from typing import Any
+from itertools import combinations_with_replacement
 
 import numpy as np
-from pyscf.data.elements import ELEMENTS
+from pyscf import gto, lib
 
 from pyscf_ext import _checks
 from pyscf_ext.geometry import Geometry
-from pyscf_ext.nddo import _parameters, _taper
-from pyscf_ext.nddo._atom import atom_energy
+from pyscf_ext.nddo import parameters, terms
 from pyscf_ext.nddo._hamiltonian import NDDOHamiltonian
-from pyscf_ext.nddo._parameters import KCAL, Element
+from pyscf_ext.nddo.integrals import _taper
+from pyscf_ext.nddo.integrals._tables import CLOSEST
+from pyscf_ext.nddo.parameters import ANGSTROM, KCAL
 from pyscf_ext.semiempirical import SemiempiricalSCF
 from pyscf_ext.semiempirical.matrices import Basis
+from pyscf_ext.semiempirical.scf import Step, System
+from pyscf_ext.semiempirical.terms import D3Dispersion, Term
 
-_WEAKENED_BOND = 0.95  # of its resonance; the paper's taper leaves 0.98 of an O-H bond's
+_SWITCHES = ("coulomb_shift", "mopac_gradient", "smooth_triple_bond", "peptide_correction")
+# Řezáč and Hobza, J. Chem. Theory Comput. 8, 141 (2012), up to the distance at which MOPAC stops.
+_D3H4 = {"s6": 0.88, "rs6": 1.18, "alp": 22.0, "s8": 0.0, "cutoff": 15 * ANGSTROM}
+_NO_ENERGY = np.zeros(0)
 
 
 class NDDO(SemiempiricalSCF):
-    """PM6, MNDO, AM1 or PM3 for a Mole, or for a Cell at the Γ point.
+    """PM6, PM6-D3H4, MNDO, AM1, PM3 or RM1 for a Mole, or for a Cell at the Γ point.
 
     The options and results of `SemiempiricalSCF` apply; `conv_tol` bounds the change of an element
     of the density matrix. `e_tot` is the energy of the valence electrons and the cores.
 
+    Args:
+        mol: a Mole, or a Cell of any `dimension`. Its basis set is ignored.
+        method: 'PM6', 'MNDO', 'AM1', 'PM3', 'RM1' or 'PM6-D3H4'.
+        solver: 'auto', 'dense', 'sp2' or 'local'.
+        comm: an mpi4py communicator to divide the calculation over.
+
     Attributes:
-        method: 'PM6', 'MNDO', 'AM1' or 'PM3'.
-        overlap_taper, coulomb_taper: multiply the resonance integrals, and all two-centre
-            electrostatics, by [1 - tanh((r - radius) / width)] / 2. Each is (radius, width) in
-            bohr; False; True for (2, 0.5) Å and (12, 0.5) Å; or None, which is False for a
-            molecule and True for a cell.
-        coulomb_shift: taper the interaction of two unit charges to 1 / radius rather than to zero.
-            Without it the taper cuts through dipoles, and its forces tear polar liquids apart.
+        peptide_correction: add MOPAC's torsional term for O=C-N-H groups (its keyword MMOK).
+        smooth_triple_bond: let PM6's 12 kcal/mol for a C-C triple bond fade between 1.21 and
+            1.33 Å, as MOPAC 23.2 does, in place of a step at 1.27 Å.
         mopac_gradient: leave PM6's planar-nitrogen term out of the gradient, as MOPAC 22.0.6 does.
             The gradient is then not the derivative of the energy.
+        overlap_taper, coulomb_taper: multiply the resonance integrals, and all two-centre
+            electrostatics, by [1 - tanh((r - radius) / width)] / 2, after Weber et al. (2015).
+            Each is (radius, width) in bohr; True for (2, 0.5) Å and (12, 0.5) Å; or None or False
+            for the published method, which in a cell has a lattice sum.
+        coulomb_shift: taper the interaction of two unit charges to 1 / radius rather than to zero.
+            Without it the taper cuts through dipoles, and its forces tear polar liquids apart.
     """
 
-    overlap_taper: Any = None
-    coulomb_taper: Any = None
+    overlap_taper: _taper.TaperOption = None
+    coulomb_taper: _taper.TaperOption = None
     coulomb_shift = True
     mopac_gradient = False
+    smooth_triple_bond = False
+    peptide_correction = False
 
-    _keys = {"method", "overlap_taper", "coulomb_taper", "coulomb_shift", "mopac_gradient"}
+    _keys = {"method", "overlap_taper", "coulomb_taper", *_SWITCHES}
     _name = "NDDO"
     _exchange = True
+    _atomic_dipoles = True
 
     def __init__(
-        self, mol: Any, method: str = "PM6", solver: str = "auto", comm: Any = None
+        self,
+        mol: gto.MoleBase,
+        method: str = "PM6",
+        solver: str = "auto",
+        comm: object = None,
     ) -> None:
         super().__init__(mol, solver, comm)
         self.method = method
         self._method_name()
 
+    def reset(self, mol: gto.MoleBase | None = None) -> "NDDO":
+        """Forget all results and warm starts, and take `mol` if it is given."""
+        self._atomic_heat: float | None = None
+        return super().reset(mol)
+
     @property
     def heat_of_formation(self) -> float:
-        """The heat of formation at 298 K in kcal/mol, per cell if periodic."""
-        onsite = self._result()[0].hamiltonian.onsite  # type: ignore[attr-defined]
-        atoms = zip(onsite.elements, onsite.counts, strict=True)
-        return self.e_tot / KCAL + sum(
-            n * (atom.heat - atom_energy(atom) / KCAL) for atom, n in atoms
-        )
+        """The heat of formation at 298 K in kcal/mol, per cell if periodic.
+
+        It is `e_tot`, less the energies of the free atoms, plus their measured heats.
+        """
+        if self._atomic_heat is None:
+            raise RuntimeError("This NDDO calculation has not been run: call kernel().")
+        return self.e_tot / KCAL + self._atomic_heat
 
     def _method_name(self) -> str:
         name = self.method.upper() if isinstance(self.method, str) else self.method
-        _checks.choice(name, "method", _parameters.method_names())
+        _checks.choice(name, "method", (*parameters.METHODS, "PM6-D3H4"))
         return name
+
+    def _parameter_set(self) -> str:
+        return self._method_name().partition("-")[0]
 
     def dump_flags(self, verbose: int | None = None) -> "NDDO":
         """Log the options and the source of the parameters."""
         super().dump_flags(verbose)
-        log, name = self._log(), self._method_name()
-        log.info("method = %s: %s", name, "; ".join(_parameters.citations(name)))
-        log.info("overlap_taper = %s, coulomb_taper = %s", self.overlap_taper, self.coulomb_taper)
+        log = self._log()
+        if log.verbose >= lib.logger.INFO:
+            sources = parameters.citations(self._parameter_set(), self.mol.elements)
+            log.info("method = %s: %s", self._method_name(), "; ".join(sources))
+            for option in ("overlap_taper", "coulomb_taper", *_SWITCHES):
+                log.info("%s = %s", option, getattr(self, option))
         return self
 
-    def _elements(self, geometry: Geometry) -> tuple[tuple[Element, ...], np.ndarray]:
-        numbers, species = np.unique(geometry.numbers, return_inverse=True)
-        name = self._method_name()
-        elements = tuple(_parameters.element(name, ELEMENTS[number]) for number in numbers)
-        return elements, species.astype(np.int32)
+    def _fitted_for(self) -> str:
+        return self._method_name()
+
+    def _atoms(self, geometry: Geometry) -> terms.Atoms:
+        return terms.atoms_of(self._parameter_set(), geometry.numbers)
 
     def _valence(self, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
-        elements, species = self._elements(geometry)
-        sizes, electrons = np.array([(atom.nao, atom.core) for atom in elements])[species].T
-        return sizes, electrons
+        atoms = self._atoms(geometry)
+        return atoms.sizes, atoms.core
+
+    def _slater_exponents(self) -> dict[str, list[tuple[int, float]]]:
+        """(n, zeta) of each element's shells."""
+        elements = self._atoms(Geometry.of(self.mol)).elements
+        return {a.symbol: list(zip(a.principal, a.zeta, strict=True)) for a in elements}
+
+    def _corrections(self, atoms: terms.Atoms) -> list[Term]:
+        """The terms of the geometry alone that the method and its options ask for."""
+        name, symbols = self._method_name(), {atom.symbol for atom in atoms.elements}
+        result: list[Term] = []
+        if name.startswith("PM6"):
+            if "C" in symbols:
+                result.append(terms.TripleBonds(atoms, self.smooth_triple_bond))
+            if "N" in symbols:
+                result.append(terms.PlanarNitrogen(atoms))
+        elif self.smooth_triple_bond:
+            raise ValueError(f"smooth_triple_bond is an option of PM6; {name} has no such term.")
+        if self.peptide_correction:
+            result.append(terms.PeptideBonds(atoms))
+        if name == "PM6-D3H4":
+            if self.disp is not None:
+                raise ValueError(f"disp={self.disp!r} would add to the dispersion of PM6-D3H4.")
+            result += [terms.HydrogenBonds(atoms), terms.HydrogenRepulsion(atoms)]
+            result.append(D3Dispersion("zero", **_D3H4))
+        return result
 
     def _hamiltonian(self, geometry: Geometry, basis: Basis, nspin: int) -> NDDOHamiltonian:
-        periodic = geometry.lattice is not None
-        overlap = _taper.resolve(self.overlap_taper, "overlap_taper", _taper.OVERLAP, periodic)
-        coulomb = _taper.resolve(self.coulomb_taper, "coulomb_taper", _taper.COULOMB, periodic)
+        for option in _SWITCHES:
+            _checks.choice(getattr(self, option), option, (False, True))
+        overlap = _taper.resolve(self.overlap_taper, "overlap_taper", _taper.OVERLAP)
+        coulomb = _taper.resolve(self.coulomb_taper, "coulomb_taper", _taper.COULOMB)
         coulomb = coulomb and coulomb._replace(shifted=bool(self.coulomb_shift))
-        if periodic and coulomb is None:
-            raise ValueError("A periodic cell needs a coulomb_taper: leave it None, or give one.")
-        hamiltonian = NDDOHamiltonian(
-            geometry, basis, nspin, *self._elements(geometry), overlap, coulomb
-        )
-        if self.mopac_gradient:
-            hamiltonian.correction_gradient[:] = 0
-        if overlap and self.overlap_taper is None and self._system is None:
-            weakest = overlap.factor(hamiltonian.bonds.lengths).min(initial=1)
-            if weakest < _WEAKENED_BOND:
-                self._log().warn(
-                    "The overlap taper that cells have by default takes up to %.0f%% of a bond's"
-                    " resonance here. Set overlap_taper=False for %s as published.",
-                    *(100 * (1 - weakest), self._method_name()),
-                )
+        atoms = self._atoms(geometry)
+        _check_pairs(geometry, atoms)
+        own = [
+            terms.OneCentre(atoms),
+            terms.Coulomb(atoms, coulomb, accuracy=self.conv_tol),
+            terms.Offsite(atoms, basis, overlap, coulomb),
+            *self._corrections(atoms),
+        ]
+        every = own + self._shared_terms(geometry)
+        hamiltonian = NDDOHamiltonian(geometry, basis, nspin, atoms, every)
+        self._watch_triple_bonds(hamiltonian)
         return hamiltonian
+
+    def _watch_triple_bonds(self, hamiltonian: NDDOHamiltonian) -> None:
+        previous = self._system and self._system.hamiltonian
+        if self.smooth_triple_bond or not isinstance(previous, NDDOHamiltonian):
+            return
+        if previous.atoms is hamiltonian.atoms:
+            old, new = previous.find(terms.TripleBonds), hamiltonian.find(terms.TripleBonds)
+            for a, b in zip(old, new, strict=False):
+                if not a.smooth and (jump := b.energy(_NO_ENERGY) - a.energy(_NO_ENERGY)):
+                    self._log().warn(
+                        "PM6's energy has jumped by %+.0f kcal/mol since the last geometry: a C-C"
+                        " bond has crossed 1.27 Å, or has gained or lost a neighbour. Set"
+                        " smooth_triple_bond=True for the continuous form of MOPAC 23.2.",
+                        jump / KCAL,
+                    )
+
+    def _publish(self, system: System, step: Step) -> None:
+        super()._publish(system, step)
+        assert isinstance(system.hamiltonian, NDDOHamiltonian)
+        self._atomic_heat = system.hamiltonian.atoms.heat
+
+    def _current(self) -> tuple[System, Step]:
+        system, step = super()._current()
+        for term in system.hamiltonian.terms:
+            if isinstance(term, terms.PlanarNitrogen):
+                term.forces = not self.mopac_gradient
+        return system, step
+
+
+def _check_pairs(geometry: Geometry, atoms: terms.Atoms) -> None:
+    """Refuse pairs of elements without parameters, and atoms that are too close for the tables."""
+    for i, j in combinations_with_replacement(range(len(atoms.elements)), 2):
+        if i != j or atoms.counts[i] > 1 or geometry.dimension:
+            parameters.require_pair(atoms.elements[i], atoms.elements[j])
+    bonds = terms.bonds_of(geometry, atoms)
+    for k in np.flatnonzero(bonds.lengths < CLOSEST)[:1]:
+        raise ValueError(
+            f"Atoms {geometry.name(bonds.first[k])} and {geometry.name(bonds.second[k])} are"
+            f" {bonds.lengths[k]:.3g} bohr apart; NDDO needs at least {CLOSEST:.3g}."
+        )

@@ -1,13 +1,14 @@
 """Density matrices as the variable of the SCF: addressing, mixing and checkpoints."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
 
-from pyscf_ext.geometry import Geometry
+from pyscf_ext.geometry import Geometry, Pairs
 from pyscf_ext.nddo._minimise import Minimiser
-from pyscf_ext.nddo._onsite import Onsite
+from pyscf_ext.nddo.terms import Atoms
 from pyscf_ext.semiempirical.matrices import Basis, Matrix
 from pyscf_ext.semiempirical.mixing import Anderson, Mixer
 from pyscf_ext.semiempirical.terms import Hamiltonian
@@ -19,6 +20,7 @@ State = list[Matrix]  # this rank's blocks of the density matrix of each spin
 # follow those, and sparse solvers let the weakly coupled ones come and go.
 _STRETCH = 1.3
 _NEGLIGIBLE = 1e-8
+_SMALL = 100  # orbitals, up to which finding the bonds costs more than taking every element
 _BUILDS_PER_CYCLE = 6
 
 
@@ -28,28 +30,43 @@ class DensityMatrixHamiltonian(Hamiltonian):
     mixing = 1.0
     history = 6
 
-    def __init__(self, geometry: Geometry, basis: Basis, nspin: int, onsite: Onsite) -> None:
+    def __init__(self, geometry: Geometry, basis: Basis, nspin: int, atoms: Atoms) -> None:
         super().__init__(geometry, basis, nspin)
-        self.onsite = onsite
-        stride = basis.block_sizes[basis.block]
-        self._within_atom = onsite.row * stride[onsite.atom] + onsite.column
-        radii = _STRETCH * np.array([element.radius for element in onsite.elements])
-        self._near = basis.pairs(geometry, radii[:, None] + radii, onsite.species)
-        self._no_pairs = self._near.select(np.zeros(len(self._near), bool))
-        first, second = self._near.first, self._near.second
-        counts = basis.sizes[first] * basis.sizes[second]
-        self._pair = np.repeat(np.arange(len(counts)), counts)
-        position = np.arange(len(self._pair)) - (np.cumsum(counts) - counts)[self._pair]
-        row, column = np.divmod(position, basis.sizes[second][self._pair])
-        self._within_pair = row * stride[second][self._pair] + column
+        self.atoms = atoms
+        self._stride = basis.block_sizes[basis.block].astype(np.int64)
+        self._within_atom = atoms.row * self._stride[atoms.atom] + atoms.column
+        if basis.dense:
+            self._within_atom += (basis.nao + 1) * basis.first[atoms.atom]
+
+    @cached_property
+    def _near(self) -> Pairs:
+        radii = _STRETCH * np.array([element.radius for element in self.atoms.elements])
+        return self.basis.pairs(self.geometry, radii[:, None] + radii, self.atoms.species)
+
+    @cached_property
+    def _no_pairs(self) -> Pairs:
+        return self._near.select(np.zeros(len(self._near), bool))
+
+    @cached_property
+    def _across(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each element of the blocks of `_near`: its pair, and its place within the block."""
+        sizes, first, second = self.basis.sizes, self._near.first, self._near.second
+        counts = sizes[first] * sizes[second]
+        pair = np.repeat(np.arange(len(counts)), counts)
+        position = np.arange(len(pair)) - (np.cumsum(counts) - counts)[pair]
+        row, column = np.divmod(position, sizes[second][pair])
+        return pair, row * self._stride[second][pair] + column
 
     def empty(self) -> Matrix:
         """A zero matrix with this rank's on-site blocks."""
-        return self.basis.zeros(self._no_pairs)
+        basis = self.basis
+        return np.zeros((basis.nao,) * 2) if basis.dense else basis.zeros(self._no_pairs)
 
     def _onsite_part(self, dm: Matrix) -> np.ndarray:
+        if self.basis.dense:
+            return dm.take(self._within_atom)
         places = self.basis.locate(dm, self._no_pairs)
-        return _take(places.data, places.onsite[self.onsite.atom], self._within_atom)
+        return _take(places.data, places.onsite[self.atoms.atom], self._within_atom)
 
     def gather(self, state: Sequence[Matrix]) -> np.ndarray:
         """The on-site blocks of each spin, from all ranks."""
@@ -57,20 +74,22 @@ class DensityMatrixHamiltonian(Hamiltonian):
 
     def scatter(self, matrix: Matrix, blocks: np.ndarray) -> None:
         """Add on-site blocks to those that this rank holds."""
+        if self.basis.dense:
+            matrix.reshape(-1)[self._within_atom] += blocks
+            return
         places = self.basis.locate(matrix, self._no_pairs)
-        start = places.onsite[self.onsite.atom]
+        start = places.onsite[self.atoms.atom]
         held = start >= 0
         places.data[(start + self._within_atom)[held]] += blocks[held]
 
     def sample(self, state: State) -> np.ndarray:
-        """This rank's elements on atoms and across bonds."""
-        parts = []
+        """This rank's elements on atoms and across bonds; all of a small dense matrix."""
+        if self.basis.dense and self.basis.nao <= _SMALL:
+            return np.concatenate(state, axis=None)
+        parts, (pair, within) = [], self._across
         for dm in state:
             places = self.basis.locate(dm, self._near)
-            parts += [
-                self._onsite_part(dm),
-                _take(places.data, places.upper[self._pair], self._within_pair),
-            ]
+            parts += [self._onsite_part(dm), _take(places.data, places.upper[pair], within)]
         return np.concatenate(parts)
 
     def state_of(self, dms: Sequence[Matrix]) -> State:

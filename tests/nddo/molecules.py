@@ -11,6 +11,7 @@ from pyscf.pbc import gto as pbc_gto
 from pyscf_ext import samples
 
 KCAL_PER_ANGSTROM = 627.509474 / BOHR
+ANY_BASIS = {"default": [[0, [1.0, 1.0]]]}  # STO-3G ends at iodine
 DATA = Path(__file__).resolve().parents[1] / "data"
 # From MOPAC 22.0.6; benchmarks/nddo_mopac.py recomputes the second file.
 CASES = [

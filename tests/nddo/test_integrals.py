@@ -9,10 +9,10 @@ import pytest
 from numpy.polynomial import polynomial
 from scipy.integrate import simpson
 
-from pyscf_ext.nddo import _diatomic, _tables
-from pyscf_ext.nddo._atom import slater_norm
-from pyscf_ext.nddo._harmonics import L, M, harmonics
-from pyscf_ext.nddo._parameters import element
+from pyscf_ext.nddo.integrals import _diatomic, _tables
+from pyscf_ext.nddo.integrals._atom import slater_norm
+from pyscf_ext.nddo.integrals._harmonics import L, M, harmonics
+from pyscf_ext.nddo.parameters import element
 
 PAIRS = [("H", "H"), ("O", "H"), ("C", "F"), ("H", "I"), ("S", "N"), ("Br", "P")]
 
@@ -66,5 +66,6 @@ def test_kernels_have_room_for_every_table():
     limits = {name: int(value) for name, value in re.findall(r"#define (\w+) (\d+)", header)}
     assert limits["ORDER"] == _tables.ORDER
     for symbols in combinations_with_replacement(["P", "I"], 2):
-        model = _tables.model(tuple(element("PM6", symbol) for symbol in symbols), None)
-        assert model.tables[..., 1].max() <= limits["MAX_FUNCTIONS"]
+        elements = tuple(element("PM6", symbol) for symbol in symbols)
+        for packed in (_tables.BondTables(elements, None), _tables.CoulombTables(elements)):
+            assert packed.tables[..., 1].max() <= limits["MAX_FUNCTIONS"]

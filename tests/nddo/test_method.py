@@ -4,7 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from nddo.molecules import DATA, KCAL_PER_ANGSTROM, atoms_of, cell, molecule
+from nddo.molecules import ANY_BASIS, DATA, KCAL_PER_ANGSTROM, atoms_of, cell, molecule
 
 from pyscf_ext import samples
 from pyscf_ext.nddo import NDDO
@@ -136,11 +136,11 @@ def test_ase_calculator():
 
 @pytest.mark.parametrize(
     ("method", "symbol", "listed"),
-    [("PM6", "Si", "H, C, N, O, F, P, S, Cl, Br, I"), ("AM1", "S", "H, C, N, O, F")],
+    [("PM6", "Po", "Au, Hg, Tl, Pb, Bi"), ("RM1", "Si", "Er, Tm, Yb, Lu")],
 )
 def test_unsupported_element_lists_the_supported_ones(method, symbol, listed):
     with pytest.raises(ValueError, match=rf"{method} .* {symbol} .*{listed}\.$"):
-        NDDO(molecule([(symbol, (0, 0, 0))]), method).kernel()
+        NDDO(molecule([(symbol, (0, 0, 0))], basis=ANY_BASIS), method).kernel()
 
 
 @pytest.mark.parametrize("method", ["PM7", None])

@@ -1,6 +1,5 @@
 """Tapering and periodic cells."""
 
-import io
 from itertools import product
 
 import numpy as np
@@ -46,11 +45,12 @@ def test_molecules_are_not_tapered_by_default():
     assert NDDO(mol).kernel() == pytest.approx(BOHR / 1000, rel=1e-6)
 
 
-@pytest.mark.parametrize("overlap", [None, False])
+@pytest.mark.parametrize("overlap", [True, False])
 def test_molecule_in_a_large_cell_is_the_tapered_molecule(overlap):
-    periodic = NDDO(cell("methanethiol", 25 * np.eye(3))).run(overlap_taper=overlap)
+    options = {"overlap_taper": overlap, "coulomb_taper": True}
+    periodic = NDDO(cell("methanethiol", 25 * np.eye(3))).run(**options)
     paper = (2 / BOHR, 0.5 / BOHR)
-    alone = NDDO(molecule("methanethiol")).run(overlap_taper=overlap is None and paper)
+    alone = NDDO(molecule("methanethiol")).run(overlap_taper=overlap and paper)
     assert periodic.e_tot == pytest.approx(alone.e_tot, abs=1e-9)
 
 
@@ -101,7 +101,9 @@ def test_chain_approaches_the_increment_of_long_molecules():
 
 def test_water_is_extensive_and_keeps_sane_charges():
     results = [
-        NDDO(cell(*samples.water_box(repeat))).run(conv_tol=1e-5)
+        NDDO(cell(*samples.water_box(repeat))).run(
+            conv_tol=1e-5, overlap_taper=True, coulomb_taper=True
+        )
         for repeat in [(1, 1, 1), (2, 1, 1)]
     ]
     assert all(mf.converged and mf.solver_used != "dense" for mf in results)
@@ -111,24 +113,8 @@ def test_water_is_extensive_and_keeps_sane_charges():
 
 
 @pytest.mark.parametrize(
-    ("name", "overlap", "warns"),
-    [
-        ("benzene", None, True),
-        ("benzene", True, False),
-        ("benzene", False, False),
-        ("water", None, False),
-    ],
-)
-def test_default_overlap_taper_warns_if_it_weakens_bonds(name, overlap, warns):
-    log = io.StringIO()
-    NDDO(cell(name, 22 * np.eye(3))).run(overlap_taper=overlap, verbose=2, stdout=log)
-    assert ("overlap_taper=False" in log.getvalue()) == warns
-
-
-@pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"coulomb_taper": False}, "needs a coulomb_taper"),
         ({"coulomb_taper": 12.0}, r"\(radius, width\)"),
         ({"coulomb_taper": (20.0, 0.0)}, "above zero"),
         ({"overlap_taper": (np.nan, 1.0)}, "finite"),

@@ -4,19 +4,19 @@ A table holds r f(r) on equal intervals of x, as [interval, power, function]. Fo
 x = 1/r, so that the first interval reaches infinity; for short-range functions x = r.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from math import sqrt
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.polynomial import chebyshev, polynomial
 
-from pyscf_ext.nddo import _diatomic
-from pyscf_ext.nddo._atom import multipoles
-from pyscf_ext.nddo._harmonics import L, M, tilt
-from pyscf_ext.nddo._parameters import Element
-from pyscf_ext.nddo._taper import Taper
+from pyscf_ext.nddo.integrals import _diatomic
+from pyscf_ext.nddo.integrals._atom import multipoles
+from pyscf_ext.nddo.integrals._harmonics import L, M, tilt
+from pyscf_ext.nddo.integrals._taper import Taper
+from pyscf_ext.nddo.parameters import Element
 
 ORDER = 10  # coefficients of a polynomial, as in tables.h
 CLOSEST = 1 / 3  # bohr; the tables in 1/r end here
@@ -24,6 +24,7 @@ _FIT_ERROR = 1e-10  # the last Chebyshev coefficient; the error is about a tenth
 _RESONANCE_TAIL = 1e-7  # hartree; it enters the energy times an element of the density
 _REPULSION_TAIL = 1e-10
 _MAX_SCALE = 1024
+_FURTHEST = 100.0  # bohr; the most diffuse parameters have died out by then
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,12 @@ class Table:
         """The table of linear combinations (old function, new function)."""
         return Table(self.coefficients @ matrix, self.scale)
 
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """The tabulated values, (len(x), functions)."""
+        interval, rest = np.divmod(x * self.scale, 1)
+        coefficients = self.coefficients[interval.astype(int)].transpose(1, 0, 2)
+        return polynomial.polyval(2 * rest[:, None] - 1, coefficients, tensor=False)
+
 
 @cache
 def _interpolation() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -44,7 +51,7 @@ def _interpolation() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return nodes, np.linalg.inv(chebyshev.chebvander(nodes, ORDER - 1)), np.transpose(powers)
 
 
-def _fit(function: Callable[[np.ndarray], np.ndarray], end: int, scale: int) -> Table:
+def fit(function: Callable[[np.ndarray], np.ndarray], end: int, scale: int) -> Table:
     """Interpolate function(x), (len(x), functions), up to `end` on ever shorter intervals."""
     nodes, to_series, to_powers = _interpolation()
     while scale <= _MAX_SCALE:
@@ -63,7 +70,7 @@ def _multipole_table(a: Element, b: Element) -> Table:
     labels = _diatomic.multipole_labels(a, b)
     if a.number <= b.number:
         end = round(1 / CLOSEST)
-        return _fit(lambda x: _diatomic.multipole_interactions(a, b, 1 / x) / x[:, None], end, 12)
+        return fit(lambda x: _diatomic.multipole_interactions(a, b, 1 / x) / x[:, None], end, 12)
     swapped = _diatomic.multipole_labels(b, a)
     matrix = np.zeros((len(labels),) * 2)
     for k, (m, i, j) in enumerate(labels):
@@ -73,7 +80,7 @@ def _multipole_table(a: Element, b: Element) -> Table:
 
 
 @cache
-def _coulomb_table(a: Element, b: Element) -> Table:
+def coulomb_table(a: Element, b: Element) -> Table:
     """The factors f0, f1 and f2 of the formula in multipoles.h, which needs no local frame."""
     labels = _diatomic.multipole_labels(a, b)
     unit = dict(zip(labels, np.eye(len(labels)), strict=True))
@@ -140,10 +147,10 @@ def _short_range(a: Element, b: Element, taper: Taper | None) -> Table:
             resonance *= taper.factor(r)[:, None]
         return np.column_stack([_diatomic.core_repulsion(a, b, r), resonance])
 
-    r = np.arange(1.0, 40.0)
+    r = np.arange(1.0, _FURTHEST)
     large = abs(functions(r)) > [_REPULSION_TAIL] + [_RESONANCE_TAIL] * len(labels)
     reach = int(r[large.any(axis=1)][-1]) + 1
-    return _fit(lambda x: x[:, None] * functions(x), reach, 3)
+    return fit(lambda x: x[:, None] * functions(x), reach, 3)
 
 
 @cache
@@ -168,42 +175,69 @@ def _torque_terms(a: Element, b: Element) -> np.ndarray:
     return _terms(axis, i, j, turns[axis, i, j])
 
 
-class Model:
-    """The tables and terms of a set of elements, packed for the kernels.
+def _packed(tables: Sequence[Table]) -> tuple[np.ndarray, np.ndarray]:
+    """All coefficients end to end, and rows (offset, functions, intervals, scale)."""
+    # The kernels read whole vectors of functions, and so a little past the last table.
+    coefficients = np.concatenate([t.coefficients.ravel() for t in tables] + [np.zeros(8)])
+    offsets = np.cumsum([0] + [t.coefficients.size for t in tables])
+    layout = [
+        (offset, t.coefficients.shape[2], len(t.coefficients), t.scale)
+        for offset, t in zip(offsets, tables, strict=False)
+    ]
+    return coefficients, np.array(layout, dtype=np.int64)
+
+
+class CoulombTables:
+    """What the kernel in _multipoles.pyx reads about a set of elements.
+
+    Args:
+        table: gives the factors of `coulomb_table`, or of a part of it, for two elements.
+        offset: if not 0, the tables are in x = (offset + CLOSEST) / (offset + r).
 
     Attributes:
-        coefficients: all tables, end to end.
-        tables: [a, b, Coulomb / exchange / short range, offset / functions / intervals / scale].
+        coefficients, tables: as `_packed` gives them, for the pairs [a, b].
+        kinds: the shells of each element, plus 4 if its core is a multipole of its own.
+    """
+
+    def __init__(
+        self,
+        elements: tuple[Element, ...],
+        table: Callable[[Element, Element], Table] = coulomb_table,
+        offset: float = 0.0,
+    ) -> None:
+        self.coefficients, self.tables = _packed([table(a, b) for a in elements for b in elements])
+        self.kinds = np.array([a.nshell + 4 * bool(a.core_additive) for a in elements], np.int32)
+        self.offset, self.numerator = offset, offset + CLOSEST
+
+
+class BondTables:
+    """What the kernel in _pairs.pyx reads about a set of elements.
+
+    Attributes:
+        coefficients, tables: as `_packed` gives them, for [a, b, exchange / short range].
         terms: all terms, end to end.
-        spans: [a, b, exchange / resonance / torque, first term / end].
+        spans: where those of each [a, b, exchange / resonance / torque] begin, and the end.
         wall: [a, b], the factor of 1/r^12 in the core repulsion.
         cutoffs: [a, b], where the short-range table ends, in bohr; `reach` is the largest.
     """
 
     def __init__(self, elements: tuple[Element, ...], overlap_taper: Taper | None) -> None:
-        self.elements = elements
         pairs = [(a, b) for a in elements for b in elements]
         shape = (len(elements),) * 2
         tables, terms = [], []
         for a, b in pairs:
             exchange, exchange_terms = _exchange(a, b)
-            tables += [_coulomb_table(a, b), exchange, _short_range(a, b, overlap_taper)]
+            tables += [exchange, _short_range(a, b, overlap_taper)]
             terms += [exchange_terms, _resonance_terms(a, b), _torque_terms(a, b)]
-        # The kernels read whole vectors of functions, and so a little past the last table.
-        self.coefficients = np.concatenate([t.coefficients.ravel() for t in tables] + [np.zeros(8)])
-        offsets = np.cumsum([0] + [t.coefficients.size for t in tables])
-        layout = [
-            (offset, t.coefficients.shape[2], len(t.coefficients), t.scale)
-            for offset, t in zip(offsets, tables, strict=False)
-        ]
-        self.tables = np.array(layout, dtype=np.int64).reshape(*shape, 3, 4)
+        self.coefficients, self.tables = _packed(tables)
         self.terms = np.concatenate(terms)
-        ends = np.cumsum([0] + [len(rows) for rows in terms], dtype=np.int64)
-        self.spans = np.stack([ends[:-1], ends[1:]], axis=1).reshape(*shape, 3, 2)
+        self.spans = np.cumsum([0] + [len(rows) for rows in terms], dtype=np.int64)
         self.wall = np.reshape([_diatomic.wall(a, b) for a, b in pairs], shape)
         self.nshell = np.array([atom.nshell for atom in elements], dtype=np.int32)
-        self.cutoffs = self.tables[:, :, 2, 2] / self.tables[:, :, 2, 3]
+        self.cutoffs = (self.tables[1::2, 2] / self.tables[1::2, 3]).reshape(shape)
         self.reach = float(self.cutoffs.max())
 
 
-model = lru_cache(maxsize=8)(Model)
+# Screening meets many sets of elements, and packing one takes longer than a small SCF.
+coulomb_tables = lru_cache(maxsize=32)(CoulombTables)
+bond_tables = lru_cache(maxsize=32)(BondTables)

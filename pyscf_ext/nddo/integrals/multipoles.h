@@ -12,20 +12,20 @@
 
 #include "tables.h"
 
-#define MAX_COMPONENTS 27
+#define MAX_COMPONENTS 28
 
-/* How many of each an atom with `shells` shells has. */
-#define SCALARS(shells) (shells)
-#define VECTORS(shells) ((shells) - 1)
-#define TENSORS(shells) ((shells) * ((shells) - 1) / 2)
-#define DIRECTED(shells) (VECTORS(shells) + TENSORS(shells))
-#define POLES(shells) (SCALARS(shells) + DIRECTED(shells))
-#define FIRST_TENSOR(shells) (SCALARS(shells) + 3 * VECTORS(shells))
-#define COMPONENTS(shells) (FIRST_TENSOR(shells) + 6 * TENSORS(shells))
+/* How many of each an atom has. Its kind is its shells, plus 4 if its core is a scalar too. */
+#define SCALARS(kind) (((kind) & 3) + ((kind) >> 2))
+#define VECTORS(kind) (((kind) & 3) - 1)
+#define TENSORS(kind) (((kind) & 3) * VECTORS(kind) / 2)
+#define DIRECTED(kind) (VECTORS(kind) + TENSORS(kind))
+#define POLES(kind) (SCALARS(kind) + DIRECTED(kind))
+#define FIRST_TENSOR(kind) (SCALARS(kind) + 3 * VECTORS(kind))
+#define COMPONENTS(kind) (FIRST_TENSOR(kind) + 6 * TENSORS(kind))
 
 /* s, v and Q of an atom, or the derivatives of the energy with respect to them. */
 typedef struct {
-    vec s[8], v[5][3], Q[3][6];
+    vec s[9], v[5][3], Q[3][6];
 } Parts;
 
 ALWAYS_INLINE vec dot3(const vec *a, const vec *b) { return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]; }
@@ -37,20 +37,20 @@ ALWAYS_INLINE void tensor_times(const vec *Q, const vec *n, vec *out)
     out[2] = Q[4] * n[0] + Q[5] * n[1] + Q[2] * n[2];
 }
 
-ALWAYS_INLINE void project(int shells, const vec *moments, const vec *n, Parts *p)
+ALWAYS_INLINE void project(int kind, const vec *moments, const vec *n, Parts *p)
 {
-    for (int a = 0; a < SCALARS(shells); a++)
+    for (int a = 0; a < SCALARS(kind); a++)
         p->s[a] = moments[a];
-    for (int a = 0; a < VECTORS(shells); a++)
+    for (int a = 0; a < VECTORS(kind); a++)
         for (int c = 0; c < 3; c++)
-            p->v[a][c] = moments[SCALARS(shells) + 3 * a + c];
-    for (int a = 0; a < TENSORS(shells); a++) {
+            p->v[a][c] = moments[SCALARS(kind) + 3 * a + c];
+    for (int a = 0; a < TENSORS(kind); a++) {
         for (int c = 0; c < 6; c++)
-            p->Q[a][c] = moments[FIRST_TENSOR(shells) + 6 * a + c];
-        tensor_times(p->Q[a], n, p->v[VECTORS(shells) + a]);
+            p->Q[a][c] = moments[FIRST_TENSOR(kind) + 6 * a + c];
+        tensor_times(p->Q[a], n, p->v[VECTORS(kind) + a]);
     }
-    for (int a = 0; a < DIRECTED(shells); a++)
-        p->s[SCALARS(shells) + a] = dot3(p->v[a], n);
+    for (int a = 0; a < DIRECTED(kind); a++)
+        p->s[SCALARS(kind) + a] = dot3(p->v[a], n);
 }
 
 /* out[a] = sum_b f[a, b] x[b] for items of `width` numbers; f is stored as [b, a] if `swapped`. */
@@ -76,20 +76,20 @@ ALWAYS_INLINE void respond(int own, int other, int swapped, const vec *f, const 
 }
 
 /* Add dE/d(moments). An off-diagonal element of Q stands for two. */
-ALWAYS_INLINE void add_potential(int shells, const Parts *d, const vec *n, vec *potential)
+ALWAYS_INLINE void add_potential(int kind, const Parts *d, const vec *n, vec *potential)
 {
-    for (int a = 0; a < SCALARS(shells); a++)
+    for (int a = 0; a < SCALARS(kind); a++)
         *potential++ += d->s[a];
-    for (int a = 0; a < DIRECTED(shells); a++) {
+    for (int a = 0; a < DIRECTED(kind); a++) {
         vec w[3];
         for (int c = 0; c < 3; c++)
-            w[c] = d->v[a][c] + d->s[SCALARS(shells) + a] * n[c];
-        if (a < VECTORS(shells)) {
+            w[c] = d->v[a][c] + d->s[SCALARS(kind) + a] * n[c];
+        if (a < VECTORS(kind)) {
             for (int c = 0; c < 3; c++)
                 *potential++ += w[c];
             continue;
         }
-        const vec *Q = d->Q[a - VECTORS(shells)];
+        const vec *Q = d->Q[a - VECTORS(kind)];
         for (int c = 0; c < 3; c++)
             *potential++ += w[c] * n[c] + Q[c];
         *potential++ += w[0] * n[1] + w[1] * n[0] + 2 * Q[3];
@@ -99,27 +99,27 @@ ALWAYS_INLINE void add_potential(int shells, const Parts *d, const vec *n, vec *
 }
 
 /* Add what dE/dn owes to the parts of one atom. */
-ALWAYS_INLINE void add_turn(int shells, const Parts *p, const Parts *d, vec *turn)
+ALWAYS_INLINE void add_turn(int kind, const Parts *p, const Parts *d, vec *turn)
 {
-    for (int a = 0; a < DIRECTED(shells); a++) {
-        vec weight = d->s[SCALARS(shells) + a], through_v[3] = {{0}};
-        if (a >= VECTORS(shells)) {
+    for (int a = 0; a < DIRECTED(kind); a++) {
+        vec weight = d->s[SCALARS(kind) + a], through_v[3] = {{0}};
+        if (a >= VECTORS(kind)) {
             weight *= 2;
-            tensor_times(p->Q[a - VECTORS(shells)], d->v[a], through_v);
+            tensor_times(p->Q[a - VECTORS(kind)], d->v[a], through_v);
         }
         for (int c = 0; c < 3; c++)
             turn[c] += weight * p->v[a][c] + through_v[c];
     }
 }
 
-ALWAYS_INLINE vec energy_of(int shells, const Parts *p, const Parts *d)
+ALWAYS_INLINE vec energy_of(int kind, const Parts *p, const Parts *d)
 {
     vec energy = {0};
-    for (int a = 0; a < POLES(shells); a++)
+    for (int a = 0; a < POLES(kind); a++)
         energy += p->s[a] * d->s[a];
-    for (int a = 0; a < DIRECTED(shells); a++)
+    for (int a = 0; a < DIRECTED(kind); a++)
         energy += dot3(p->v[a], d->v[a]);
-    for (int a = 0; a < TENSORS(shells); a++)
+    for (int a = 0; a < TENSORS(kind); a++)
         energy += dot3(p->Q[a], d->Q[a]) + 2 * dot3(p->Q[a] + 3, d->Q[a] + 3);
     return energy;
 }
@@ -136,6 +136,8 @@ typedef struct {
     const double *coefficients;
     const Table *table;
     Taper taper;
+    double offset;         /* if not 0, the table is in numerator / (offset + r), else in 1 / r */
+    double numerator;
     double shift;          /* taken off the interaction of unit charges before the taper */
     int gradient;          /* or else the potential */
     const double *centre;  /* x, y, z and the moments of A */
@@ -150,7 +152,7 @@ typedef struct {
 /* VLEN pairs. The square root, the divisions and the taper are long chains of dependent steps, so
  * they get loops of their own over a chunk, where the processor overlaps them. */
 typedef struct {
-    vec n[3], r, u, t, dt;
+    vec n[3], r, u, x, dx, t, dt;
     int64_t first;
 } Bonds;
 
@@ -176,13 +178,15 @@ static int next_chunk(const Sweep *job, int64_t *run, int64_t *done, Bonds *chun
     for (Bonds *b = chunk; b < chunk + count; b++) {
         b->r = vroot(b->r);
         b->u = 1 / b->r;
+        b->x = job->offset ? job->numerator / (job->offset + b->r) : b->u;
+        b->dx = b->x * b->x * (job->offset ? -1 / job->numerator : -1);
     }
     for (Bonds *b = chunk; b < chunk + count; b++)
         taper_at(&job->taper, b->r, &b->t, &b->dt);
     return count;
 }
 
-ALWAYS_INLINE void sweep_shells(const Sweep *job, int own, int other, int gradient)
+ALWAYS_INLINE void sweep_kinds(const Sweep *job, int own, int other, int gradient)
 {
     const int nfun = POLES(own) * POLES(other) + DIRECTED(own) * DIRECTED(other)
                      + TENSORS(own) * TENSORS(other);
@@ -208,7 +212,8 @@ ALWAYS_INLINE void sweep_shells(const Sweep *job, int own, int other, int gradie
                 on_b[c] = vload(job->reactions + c * stride + bonds->first);
             Site site;
             Parts a, b, at_a, at_b;
-            locate(job->coefficients, &table, u, u, -u * u, bonds->t, bonds->dt, gradient, &site);
+            locate(job->coefficients, &table, u, bonds->x, bonds->dx, bonds->t, bonds->dt, gradient,
+                   &site);
             evaluate(&site, site.value, nfun, f);
             lower_charges(own, other, shift * bonds->t, f);
             project(own, mine, n, &a);
@@ -243,15 +248,15 @@ ALWAYS_INLINE void sweep_shells(const Sweep *job, int own, int other, int gradie
 ALWAYS_INLINE void sweep_elements(const Sweep *job, int own, int other, int gradient)
 {
     if (own == 1 && other == 1)
-        sweep_shells(job, 1, 1, gradient);
+        sweep_kinds(job, 1, 1, gradient);
     else if (own == 1 && other == 2)
-        sweep_shells(job, 1, 2, gradient);
+        sweep_kinds(job, 1, 2, gradient);
     else if (own == 2 && other == 1)
-        sweep_shells(job, 2, 1, gradient);
+        sweep_kinds(job, 2, 1, gradient);
     else if (own == 2 && other == 2)
-        sweep_shells(job, 2, 2, gradient);
-    else if (own <= 3 && other <= 3)
-        sweep_shells(job, own, other, gradient);
+        sweep_kinds(job, 2, 2, gradient);
+    else if (0 < (own & 3) && 0 < (other & 3) && own < 8 && other < 8)
+        sweep_kinds(job, own, other, gradient);
 }
 
 static void sweep(const Sweep *job, int own, int other)

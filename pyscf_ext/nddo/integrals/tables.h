@@ -29,7 +29,7 @@ ALWAYS_INLINE vec vroot(vec x)
 }
 
 /* T(r) = 1 / (1 + exp(steepness (r - radius))); a steepness of 0 means T = 1. So that it ends at
- * `reach` without a jump, last^2 / T is taken off, where last = T(reach). */
+ * `reach` without a jump, a multiple of the exponential is taken off; last = T(reach). */
 typedef struct {
     double radius, steepness, reach, last;
 } Taper;
@@ -51,8 +51,8 @@ ALWAYS_INLINE void taper_at(const Taper *taper, vec r, vec *value, vec *slope)
     for (int i = 0; i < 6; i++)
         e *= e;
     vec t = 1 / (1 + e), reach = vsplat(taper->reach), zero = {0};
-    double last2 = taper->last * taper->last;
-    *value = vbelow(r, reach, t - last2 * (1 + e), zero);
+    double last2 = taper->last * taper->last / (1 - taper->last);
+    *value = vbelow(r, reach, t - last2 * e, zero);
     *slope = vbelow(r, reach, taper->steepness * (t * (t - 1) - last2 * e), zero);
 }
 

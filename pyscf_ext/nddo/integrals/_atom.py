@@ -1,20 +1,22 @@
-"""What belongs to one atom: its one-centre integrals, its energy and its point-charge multipoles.
+"""What belongs to one atom: its one-centre integrals and its point-charge multipoles.
 
 The multipoles are those of Dewar and Thiel for s and p orbitals, and of Thiel and Voityuk (MNDO/d)
 for d orbitals, in the form that MOPAC 22.0.6 uses.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import product
-from math import factorial, sqrt
+from math import factorial, prod, sqrt
 
 import numpy as np
 
-from pyscf_ext.nddo._harmonics import D_TENSORS, L, coulomb_factors, gaunt
-from pyscf_ext.nddo._parameters import EV, Element
+from pyscf_ext.nddo.integrals._harmonics import D_TENSORS, L, coulomb_factors, gaunt
+from pyscf_ext.nddo.parameters import EV, Element
 
 S, P, D = 0, 1, 2
+
+_ADDITIVE_RANGE = 0.1, 5.0  # bohr; the parameters with d orbitals were fitted with these bounds
 
 # The multipoles that are kept, as (rank, shell, shell), and the Gaunt coefficient of the orbital
 # product that each is modelled on (s p_z, p_x d_xz, p_x p_z, s d_xz, d_xy d_yz).
@@ -37,22 +39,25 @@ def slater_norm(n: int, zeta: float) -> float:
 
 def slater_condon(atom: Element, k: int, *shells: int) -> float:
     """The radial integral R^k between the products of shells 0, 1 and of shells 2, 3."""
+    if atom.sd and k == 0 and sorted(shells) == [S, S, D, D]:
+        return atom.sd[0]
+    if atom.sd and k == 2 and sorted(shells) == [S, S, D, D]:
+        return atom.sd[1]
     zeta = [atom.zeta_one_centre[shell] for shell in shells]
-    power = 2 * atom.period
+    n = [atom.radial[shell] for shell in shells]
 
-    def ordered(inner: float, outer: float) -> float:
+    def ordered(inner: float, inner_power: int, outer: float, outer_power: int) -> float:
         return sum(
-            factorial(power - k - 1)
+            factorial(outer_power - k - 1)
             / factorial(j)
-            * outer ** (j + k - power)
-            * factorial(power + k + j)
-            / (inner + outer) ** (power + k + j + 1)
-            for j in range(power - k)
+            * outer ** (j + k - outer_power)
+            * factorial(inner_power + k + j)
+            / (inner + outer) ** (inner_power + k + j + 1)
+            for j in range(outer_power - k)
         )
 
-    a, b = zeta[0] + zeta[1], zeta[2] + zeta[3]
-    norms = np.prod([slater_norm(atom.period, z) for z in zeta])
-    return float(norms) * (ordered(a, b) + ordered(b, a))
+    a, b = (zeta[0] + zeta[1], n[0] + n[1]), (zeta[2] + zeta[3], n[2] + n[3])
+    return prod(map(slater_norm, n, zeta)) * (ordered(*a, *b) + ordered(*b, *a))
 
 
 @cache
@@ -78,26 +83,15 @@ def one_centre_integrals(atom: Element) -> np.ndarray:
     return result
 
 
-def atom_energy(atom: Element) -> float:
-    """The energy of the free atom in its ground state, s² pⁿ with the highest spin."""
-    if atom.nshell == 1:
-        return atom.u[S]
-    gss, gsp, gpp, gp2, hsp = atom.g
-    n = atom.core - 2
-    unpaired = min(n, 6 - n)
-    exchange = unpaired * (unpaired - 1) / 4 * (gpp - gp2)
-    repulsion = gss + n * (2 * gsp - hsp) + n * (n - 1) / 2 * gp2 - exchange
-    return 2 * atom.u[S] + n * atom.u[P] + repulsion
-
-
 @dataclass(frozen=True)
 class Multipole:
     """A multipole of the products of two shells, modelled by a few point charges."""
 
     rank: int
-    shells: tuple[int, int]
+    shells: tuple[int, ...]  # none for the core
     length: float  # how far the charges are from the nucleus
     additive: float  # the Klopman-Ohno term rho in 1 / sqrt(r² + (rho + rho')²)
+    bounded: float  # the rho towards a core, and in integrals that hold a d orbital
     weights: np.ndarray  # (2 rank + 1, nao, nao): how much each orbital product holds of it
 
     def cartesian(self) -> np.ndarray:
@@ -133,18 +127,46 @@ def _self_repulsion(atom: Element, rank: int, a: int, b: int) -> float:
 
 @cache
 def multipoles(atom: Element) -> tuple[Multipole, ...]:
-    """The atom's multipoles in order of rank. The first is the monopole of s s."""
+    """The atom's multipoles in order of rank.
+
+    The first is the monopole of s s. A core that acts otherwise is the last monopole.
+    """
     result = []
-    n, shell = atom.period, L[: atom.nao]
+    shell = L[: atom.nao]
     for (rank, a, b), unit in _MULTIPOLES.items():
         if b >= atom.nshell:
             continue
-        za, zb = atom.zeta[a], atom.zeta[b]
-        moment = slater_norm(n, za) * slater_norm(n, zb) * factorial(2 * n + rank)
-        moment *= unit / (za + zb) ** (2 * n + rank + 1)
+        za, zb, na, nb = atom.zeta[a], atom.zeta[b], atom.radial[a], atom.radial[b]
+        moment = slater_norm(na, za) * slater_norm(nb, zb) * factorial(na + nb + rank)
+        moment *= unit / (za + zb) ** (na + nb + rank + 1)
         length = (0.0, moment, sqrt(2 * moment / sqrt(3)))[rank]
         inside = np.outer(shell == a, shell == b) | np.outer(shell == b, shell == a)
         weights = gaunt()[rank == L, : atom.nao, : atom.nao] * inside / unit
         additive = _additive_term(rank, length, _self_repulsion(atom, rank, a, b))
-        result.append(Multipole(rank, (a, b), length, additive, weights))
+        bounded = additive
+        if rank and (b == D or atom.transition_metal):
+            bounded = min(max(additive, _ADDITIVE_RANGE[0]), _ADDITIVE_RANGE[1])
+        additive = bounded if b == D else additive
+        result.append(Multipole(rank, (a, b), length, additive, bounded, weights))
+    if rho := atom.core_additive:
+        empty = np.zeros((1, atom.nao, atom.nao))
+        result.insert(atom.nshell, Multipole(0, (), 0.0, rho, rho, empty))
     return tuple(result)
+
+
+def core_index(atom: Element) -> int:
+    """Which multipole holds the core."""
+    return atom.nshell if atom.core_additive else 0
+
+
+@cache
+def _with_own_core(atom: Element) -> Element:
+    return atom if atom.core_additive else replace(atom, core_additive=multipoles(atom)[0].additive)
+
+
+def with_cores(elements: tuple[Element, ...]) -> tuple[Element, ...]:
+    """The elements, each with a core of its own if some multipole tells cores from electrons."""
+    alike = all(pole.additive == pole.bounded for atom in elements for pole in multipoles(atom))
+    if alike and all(atom.symbol != "He" for atom in elements):
+        return elements
+    return tuple(map(_with_own_core, elements))

@@ -5,25 +5,35 @@ A thread takes one atom's rows and sorts its partners by element into batches of
 turned into the frame of each bond, where the integrals are sparse, and back. Nothing is stored.
 """
 
+from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
+from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
 from libc.math cimport INFINITY, rint, sqrt
 from libc.stdint cimport int16_t, int32_t, int64_t
 
 from pyscf_ext._native.simd cimport VLEN, vec, vload, vsplat, vstore, vsum
-from pyscf_ext.nddo._lanes cimport (
+from pyscf_ext.nddo.integrals._lanes cimport (
     MAX_FUNCTIONS, Site, Table, Taper, evaluate, locate, taper_at, taper_of, vbelow, vroot,
 )
 from pyscf_ext.sparse._blocks cimport find_block
 
+import numpy as np
+
 cdef double[3] ZERO = [0, 0, 0]
 
 cdef enum:
-    MAX_ELEMENTS = 10
-    EXCHANGE_TABLE = 1
-    SHORT_TABLE = 2
+    EXCHANGE_TABLE = 0
+    SHORT_TABLE = 1
     EXCHANGE = 0
     RESONANCE = 1
     TORQUE = 2
+    BETWEEN_SIGNALS = 2048  # atoms
+    TILE = 32
+
+cdef enum:  # where a thread's sums begin
+    ENERGIES = 0  # x.K[x], the core repulsion, and x.H of the images that have no exchange
+    VIRIAL = 3
+    GRADIENT = 16  # also the length of the rest, which keeps threads on cache lines of their own
 
 
 cdef packed struct Term:
@@ -44,8 +54,9 @@ cdef struct Context:
     double reach
     const double *positions
     const int32_t *species
-    const double *lattice  # NULL for a molecule
-    const double *inverse
+    int dimension
+    const double *lattice  # (dimension, 3)
+    const double *dual  # (dimension, 3)
     const double *shifts
     int nshift
     double shortest  # lattice vector
@@ -57,8 +68,10 @@ cdef struct Context:
     const int64_t *indptr
     const int32_t *indices
     const int64_t *offsets
-    double *x
+    const double *x
     const double *p  # NULL unless the gradient is wanted
+    double *out  # NULL if it is; may be x
+    bint mirror  # whether to write the blocks below the diagonal
 
 
 cdef struct Place:
@@ -151,7 +164,7 @@ cdef void turn(const Frame *frame, bint back, vec *block, int na, int nb) noexce
 cdef inline void contract(
     const Context *c, int pair, int kind, const vec *left, const vec *right, vec *out, int size
 ) noexcept nogil:
-    cdef const int64_t *span = c.spans + 2 * (3 * pair + kind)
+    cdef const int64_t *span = c.spans + 3 * pair + kind
     cdef const Term *term
     cdef int64_t k
     for k in range(size):
@@ -199,16 +212,24 @@ cdef void flush(const Context *c, Batch *batch, double *result) noexcept nogil:
         x[i] = vload(batch.x[i])
     turn(&frame, False, x, na, nb)
 
-    table = c.tables + 3 * pair + SHORT_TABLE
+    table = c.tables + 2 * pair + SHORT_TABLE
     cdef int nshort = table.nfun
     cdef vec near = vbelow(r * <double>table.scale, vsplat(table.nint), vload(lanes), zero)
     cdef vec wall = near * u4 * u4 * u4 * c.wall[pair]
-    locate(c.coefficients, table, u, r, one, near, zero, c.p != NULL, &short_site)
-    evaluate(&short_site, short_site.value, nshort, short_range)
-    contract(c, pair, RESONANCE, short_range, &one, f, size)
-
-    table = c.tables + 3 * pair + EXCHANGE_TABLE
     cdef vec nearest = vload(batch.nearest)
+    cdef bint resonant = vsum(near) > 0
+    if resonant:
+        locate(c.coefficients, table, u, r, one, near, zero, c.p != NULL, &short_site)
+        evaluate(&short_site, short_site.value, nshort, short_range)
+        contract(c, pair, RESONANCE, short_range, &one, f, size)
+        if c.dimension:
+            result[ENERGIES + 2] += 2 * vsum(inner(x, f, size) * (one - nearest))
+    else:
+        short_range[0] = zero
+        for i in range(size):
+            f[i] = zero
+
+    table = c.tables + 2 * pair + EXCHANGE_TABLE
     taper_at(&c.taper, r, &t, &dt)
     locate(c.coefficients, table, u, u, -u * u, nearest * t, nearest * dt, c.p != NULL, &long_site)
     evaluate(&long_site, long_site.value, table.nfun, integrals)
@@ -217,8 +238,8 @@ cdef void flush(const Context *c, Batch *batch, double *result) noexcept nogil:
         f[i] = f[i] - exchange[i]
 
     if c.p == NULL:
-        result[2 * batch.atom] += 2 * vsum(inner(x, exchange, size))
-        result[2 * batch.atom + 1] += vsum(short_range[0] + wall)
+        result[ENERGIES] += 2 * vsum(inner(x, exchange, size))
+        result[ENERGIES + 1] += vsum(short_range[0] + wall)
         turn(&frame, True, f, na, nb)
         for i in range(size):
             vstore(batch.x[i], f[i])
@@ -226,8 +247,10 @@ cdef void flush(const Context *c, Batch *batch, double *result) noexcept nogil:
             place = &batch.place[lane]
             for i in range(na):
                 for k in range(nb):
-                    c.x[place.upper + i * place.upper_stride + k] += batch.x[i * nb + k][lane]
-                    c.x[place.lower + k * place.lower_stride + i] += batch.x[i * nb + k][lane]
+                    c.out[place.upper + i * place.upper_stride + k] += batch.x[i * nb + k][lane]
+            for k in range(nb if c.mirror or place.atom == batch.atom else 0):
+                for i in range(na):
+                    c.out[place.lower + k * place.lower_stride + i] += batch.x[i * nb + k][lane]
         batch.count = 0
         return
 
@@ -241,20 +264,26 @@ cdef void flush(const Context *c, Batch *batch, double *result) noexcept nogil:
         f[i] = x[i] - p[i]
     contract(c, pair, EXCHANGE, integrals, f, exchange, size)
     contract(c, pair, TORQUE, exchange, x, second_torque, 2)
-    evaluate(&short_site, short_site.slope, nshort, short_range)
-    contract(c, pair, RESONANCE, short_range, &one, f, size)
+    cdef vec along = zero
+    if resonant:
+        evaluate(&short_site, short_site.slope, nshort, short_range)
+        contract(c, pair, RESONANCE, short_range, &one, f, size)
+        along = inner(p, f, size)
     evaluate(&long_site, long_site.slope, table.nfun, integrals)
     contract(c, pair, EXCHANGE, integrals, x, exchange, size)
-    cdef vec along = inner(p, f, size) - inner(p, exchange, size) + inner(x, exchange, size) * 0.5
+    along = along - inner(p, exchange, size) + inner(x, exchange, size) * 0.5
     cdef vec repulsion = short_range[0] - wall * u * 12.0
     for k in range(2):
         torque[k] = (torque[k] + second_torque[k]) * u
     for i in range(3):
         slope = along * frame.p[6 + i] + torque[0] * frame.p[i] + torque[1] * frame.p[3 + i]
-        vstore(lanes, slope * 2.0 + repulsion * frame.p[6 + i] * 0.5)
+        slope = slope * 2.0 + repulsion * frame.p[6 + i] * 0.5
+        vstore(lanes, slope)
+        result[GRADIENT + 3 * batch.atom + i] -= vsum(slope)
         for lane in range(batch.count):
-            result[3 * batch.atom + i] -= lanes[lane]
-            result[3 * batch.place[lane].atom + i] += lanes[lane]
+            result[GRADIENT + 3 * batch.place[lane].atom + i] += lanes[lane]
+        for k in range(3):
+            result[VIRIAL + 3 * k + i] += vsum(slope * vload(batch.d[k]))
     batch.count = 0
 
 
@@ -270,9 +299,9 @@ cdef inline int wrap(const Context *c, double *d, int *nearest) noexcept nogil:
     cdef double[3] whole, image
     cdef double length, best = INFINITY
     cdef int i, k
-    for i in range(3):
-        whole[i] = rint(d[0] * c.inverse[i] + d[1] * c.inverse[3 + i] + d[2] * c.inverse[6 + i])
-    for i in range(3):
+    for i in range(c.dimension):
+        whole[i] = rint(d[0] * c.dual[3 * i] + d[1] * c.dual[3 * i + 1] + d[2] * c.dual[3 * i + 2])
+    for i in range(c.dimension):
         for k in range(3):
             d[k] -= whole[i] * c.lattice[3 * i + k]
     length = sqrt(d[0] * d[0] + d[1] * d[1] + d[2] * d[2])
@@ -293,7 +322,7 @@ cdef inline bint forward(const double *d) noexcept nogil:
 cdef inline void add_pair(
     const Context *c, const Place *place, Batch *batch, double *result
 ) noexcept nogil:
-    """Queue every image of atom b that matters to atom a, and take their blocks out of x."""
+    """Queue every image of atom b that matters to atom a, and clear their blocks in out."""
     cdef int64_t a = batch.atom, b = place.atom
     cdef int na = c.nshell[c.species[a]] * c.nshell[c.species[a]]
     cdef int nb = c.nshell[c.species[b]] * c.nshell[c.species[b]]
@@ -305,12 +334,14 @@ cdef inline void add_pair(
     for i in range(na):
         for j in range(nb):
             x[i * nb + j] = c.x[place.upper + i * place.upper_stride + j]
-            if c.p == NULL:
-                c.x[place.upper + i * place.upper_stride + j] = 0
-                c.x[place.lower + j * place.lower_stride + i] = 0
+            if c.out != NULL:
+                c.out[place.upper + i * place.upper_stride + j] = 0
+    for j in range(nb if c.out != NULL and c.mirror and a != b else 0):
+        for i in range(na):
+            c.out[place.lower + j * place.lower_stride + i] = 0
     for i in range(3):
         d[i] = sign * (c.positions[3 * b + i] - c.positions[3 * a + i])
-    if c.lattice != NULL:
+    if c.dimension:
         count = wrap(c, d, &nearest)
     for k in range(count):
         length2 = shifted(d, c.shifts + 3 * k, image)
@@ -330,9 +361,10 @@ cdef inline void add_pair(
             flush(c, batch, result)
 
 
-cdef void do_atom(const Context *c, int64_t position, double *result) noexcept nogil:
+cdef void do_atom(
+    const Context *c, int64_t position, Batch *batches, double *result
+) noexcept nogil:
     """The atom at `position` in the order of the orbitals, with itself and every later one."""
-    cdef Batch batches[MAX_ELEMENTS]
     cdef Place place
     cdef int64_t k, index, b, column, mirror, a = c.atom_order[position], row = c.block[a]
     for k in range(c.nelement):
@@ -354,48 +386,109 @@ cdef void do_atom(const Context *c, int64_t position, double *result) noexcept n
             flush(c, &batches[k], result)
 
 
-def run(
-    layout, double[::1] x, const int64_t[::1] indptr, const int32_t[::1] indices,
-    const int64_t[::1] offsets, const double[::1] p, double[:, :, ::1] result,
-):
-    """Work on the blocks (indptr, indices, offsets), which hold one spin's density `x`.
+cdef void fill_lower(double *matrix, int64_t n, int64_t tile_row) noexcept nogil:
+    """Copy by tiles: written pair by pair, each row of the lower triangle would miss the cache."""
+    cdef int64_t i, j, tile
+    for tile in range(tile_row + 1):
+        for i in range(tile_row * TILE, min(n, (tile_row + 1) * TILE)):
+            for j in range(tile * TILE, min(i, (tile + 1) * TILE)):
+                matrix[i * n + j] = matrix[j * n + i]
 
-    The pattern must be symmetric. `result` is (thread, atom, 2 or 3), and is added to. Without `p`,
-    x is replaced by H - K[x], with no one-centre terms, and `result` sums to (x.K[x], core
-    repulsion). With `p`, on the same blocks, it is the gradient of
-    p.(H - K[x]) + x.K[x] / 2 + core repulsion / 2, which is one spin's share.
+
+cdef class PairSum:
+    """The sum over the blocks of a matrix, at one geometry.
+
+    Args:
+        tables: a `BondTables`.
+        taper: of the exchange.
+        basis, species, positions: the atoms.
+        cell: None, or (translations, their duals, lattice vectors by length), all as rows.
     """
-    model, basis = layout.model, layout.basis
-    cdef const double[::1] coefficients = model.coefficients
-    cdef const int64_t[:, :, :, ::1] tables = model.tables, spans = model.spans
-    cdef const Term[::1] terms = model.terms
-    cdef const double[:, ::1] wall = model.wall, positions = layout.positions
-    cdef const double[:, ::1] shifts = layout.shifts, lattice, inverse
-    cdef const int32_t[::1] nshell = model.nshell, species = layout.species
-    cdef const int32_t[::1] block = basis.block, block_sizes = basis.block_sizes
-    cdef const int64_t[::1] offset = basis.offset, atom_order = basis.atom_order
-    cdef const int64_t[::1] atom_ptr = layout.atom_ptr
+
     cdef Context c
-    cdef int64_t k
-    cdef int nthreads = result.shape[0]
-    if nshell.shape[0] > MAX_ELEMENTS:
-        raise NotImplementedError(f"The kernel takes at most {MAX_ELEMENTS} elements.")
-    if indices.shape[0] == 0:
-        return
-    c.coefficients, c.tables = &coefficients[0], <const Table *>&tables[0, 0, 0, 0]
-    c.terms, c.spans, c.wall, c.nshell = &terms[0], &spans[0, 0, 0, 0], &wall[0, 0], &nshell[0]
-    c.nelement, c.taper, c.reach = nshell.shape[0], taper_of(layout.taper), model.reach
-    c.positions, c.species = &positions[0, 0], &species[0]
-    c.lattice, c.shifts, c.nshift = NULL, &shifts[0, 0], shifts.shape[0]
-    if layout.lattice is not None:
-        lattice, inverse = layout.lattice, layout.inverse
-        c.lattice, c.inverse, c.shortest = &lattice[0, 0], &inverse[0, 0], layout.shortest
-    c.block, c.offset, c.block_sizes = &block[0], &offset[0], &block_sizes[0]
-    c.atom_ptr, c.atom_order = &atom_ptr[0], &atom_order[0]
-    c.indptr, c.indices, c.offsets = &indptr[0], &indices[0], &offsets[0]
-    c.x, c.p = &x[0], NULL
-    if p is not None:
-        c.p = &p[0]
-    for k in prange(atom_order.shape[0], nogil=True, num_threads=nthreads, schedule="static",
-                    chunksize=12):
-        do_atom(&c, k, &result[threadid(), 0, 0])
+    cdef list held  # the arrays that `c` points into
+    cdef int64_t natm
+    cdef int nthreads
+    cdef Batch *batches
+
+    def __init__(self, tables, taper, basis, species, positions, cell, int nthreads):
+        cdef Context *c = &self.c
+        self.held, self.natm, self.nthreads = [], len(species), nthreads
+        c.coefficients = <const double *>self.hold(tables.coefficients, np.float64)
+        c.tables = <const Table *>self.hold(tables.tables, np.int64)
+        c.terms = <const Term *>self.hold(tables.terms, None)
+        c.spans = <const int64_t *>self.hold(tables.spans, np.int64)
+        c.wall = <const double *>self.hold(tables.wall, np.float64)
+        c.nshell = <const int32_t *>self.hold(tables.nshell, np.int32)
+        c.nelement, c.taper, c.reach = len(tables.nshell), taper_of(taper), tables.reach
+        c.positions = <const double *>self.hold(positions, np.float64)
+        c.species = <const int32_t *>self.hold(species, np.int32)
+        c.block = <const int32_t *>self.hold(basis.block, np.int32)
+        c.offset = <const int64_t *>self.hold(basis.offset, np.int64)
+        c.block_sizes = <const int32_t *>self.hold(basis.block_sizes, np.int32)
+        c.atom_order = <const int64_t *>self.hold(basis.atom_order, np.int64)
+        c.atom_ptr = <const int64_t *>self.hold(
+            basis.block[basis.atom_order].searchsorted(np.arange(len(basis.block_sizes) + 1)),
+            np.int64,
+        )
+        c.mirror, c.dimension, c.shifts, c.nshift = not basis.dense, 0, ZERO, 1
+        if cell is not None:
+            c.lattice = <const double *>self.hold(cell[0], np.float64)
+            c.dual = <const double *>self.hold(cell[1], np.float64)
+            c.shifts = <const double *>self.hold(cell[2], np.float64)
+            c.dimension, c.nshift = len(cell[0]), len(cell[2])
+            c.shortest = np.linalg.norm(cell[2][1])
+        room = np.empty(nthreads * c.nelement * sizeof(Batch), np.uint8)
+        self.batches = <Batch *>self.hold(room, None)
+
+    cdef const void *hold(self, array, dtype) except NULL:
+        cdef Py_buffer view
+        self.held.append(np.ascontiguousarray(array, dtype))
+        PyObject_GetBuffer(self.held[len(self.held) - 1], &view, PyBUF_SIMPLE)
+        cdef const void *data = view.buf
+        PyBuffer_Release(&view)
+        return data
+
+    cdef run(self, storage, const double *p, double *out):
+        cdef const double[::1] x = storage[0]
+        cdef const int64_t[::1] indptr = storage[1], offsets = storage[3]
+        cdef const int32_t[::1] indices = storage[2]
+        array = np.zeros((self.nthreads, GRADIENT + (3 * self.natm if p != NULL else 0)))
+        cdef double[:, ::1] sums = array
+        cdef Context c = self.c
+        cdef int64_t k, done, end
+        c.indptr, c.offsets, c.p, c.out = &indptr[0], &offsets[0], p, out
+        for done in range(0, self.natm if indices.shape[0] else 0, BETWEEN_SIGNALS):
+            c.x, c.indices = &x[0], &indices[0]
+            end = min(done + BETWEEN_SIGNALS, self.natm)
+            for k in prange(done, end, nogil=True, num_threads=self.nthreads, schedule="static",
+                            chunksize=12):
+                do_atom(&c, k, self.batches + threadid() * c.nelement, &sums[threadid(), 0])
+            PyErr_CheckSignals()
+        return array[0] if self.nthreads == 1 else array.sum(axis=0)
+
+    def fock(self, storage, double[::1] out):
+        """Put H - K[x], without one-centre terms, into `out`, which may be x.
+
+        Args:
+            storage: (x, indptr, indices, offsets): one spin's density, on a symmetric pattern.
+
+        Returns:
+            x.K[x], the core repulsion, and x.H over the images that are not the nearest.
+        """
+        cdef int64_t k, n = self.c.block_sizes[0]
+        if out.shape[0] != len(storage[0]) or not self.c.mirror and out.shape[0] != n * n:
+            raise ValueError("The matrix does not fit the basis.")
+        sums = self.run(storage, NULL, &out[0] if out.shape[0] else NULL)
+        if not self.c.mirror:
+            for k in prange((n + TILE - 1) // TILE, nogil=True, num_threads=self.nthreads,
+                            schedule="dynamic"):
+                fill_lower(&out[0], n, k)
+        return sums[ENERGIES : ENERGIES + 3].tolist()
+
+    def derivatives(self, storage, const double[::1] p):
+        """The gradient and virial of p.(H - K[x]) + x.K[x] / 2 + half the core repulsion."""
+        if p.shape[0] != len(storage[0]):
+            raise ValueError("The two matrices do not have the same blocks.")
+        sums = self.run(storage, &p[0] if p.shape[0] else <const double *>ZERO, NULL)
+        return sums[GRADIENT:].reshape(-1, 3), sums[VIRIAL : VIRIAL + 9].reshape(3, 3)

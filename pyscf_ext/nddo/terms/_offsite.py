@@ -1,0 +1,105 @@
+"""What couples orbitals on different atoms, resonance and exchange, and the core repulsion."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pyscf.lib import cartesian_prod
+
+from pyscf_ext._native import load_kernel, num_threads
+from pyscf_ext.nddo.integrals._tables import bond_tables
+from pyscf_ext.nddo.integrals._taper import Taper
+from pyscf_ext.nddo.terms._onsite import Atoms
+from pyscf_ext.semiempirical.matrices import Basis, Matrix
+from pyscf_ext.semiempirical.terms import Derivatives, Term
+
+_pairs = load_kernel("pyscf_ext.nddo.integrals._pairs")
+
+_ATOMS_PER_THREAD = 24  # tuned on alkanes: with fewer, waking a thread takes longer than its work
+
+
+def threads_for(natm: int) -> int:
+    """The threads that are worth starting for a sum over pairs."""
+    return 1 if natm < 2 * _ATOMS_PER_THREAD else min(num_threads(), natm // _ATOMS_PER_THREAD)
+
+
+def _lattice_shifts(translations: np.ndarray, dual: np.ndarray, reach: float) -> np.ndarray:
+    """The lattice vectors, shortest first, that can lead to a nearest image or one in reach."""
+    corners = cartesian_prod([[-0.5, 0.5]] * len(dual)) @ translations
+    wrapped = np.linalg.norm(corners, axis=1).max()
+    longest = max(wrapped + max(wrapped, reach), np.linalg.norm(translations, axis=1).min())
+    counts = np.ceil(longest * np.linalg.norm(dual, axis=1))
+    shifts = cartesian_prod([np.arange(-n, n + 1) for n in counts]) @ translations
+    lengths = np.linalg.norm(shifts, axis=1)
+    order = np.argsort(lengths, kind="stable")
+    return shifts[order[lengths[order] <= 1.001 * longest]]
+
+
+class Offsite(Term):
+    """E = sum_spin P.(H - K[P] / 2) over the blocks between atoms, plus the core repulsion.
+
+    q is the list of each spin's density matrix, and the potential that of its Fock matrix: it is
+    not multiplied by the occupancy. In a cell, resonance is summed over all images. Exchange goes
+    to the nearest one alone, as the Γ-point density matrix cannot tell images of an atom apart.
+
+    Attributes:
+        aliased: after `linearise`, the resonance energy with all the other images, in hartree. It
+            is an artefact of a cell that is too small.
+    """
+
+    variable = "density"
+    aliased = 0.0
+
+    def __init__(
+        self, atoms: Atoms, basis: Basis, overlap_taper: Taper | None, exchange_taper: Taper | None
+    ) -> None:
+        self.atoms, self.basis, self.taper = atoms, basis, exchange_taper
+        self.tables = bond_tables(atoms.elements, overlap_taper)
+
+    def prepare(self) -> None:
+        geometry, basis, tables, species = (
+            self.sites.geometry, self.basis, self.tables, self.atoms.species
+        )  # fmt: skip
+        cell = None
+        if geometry.dimension:
+            dual = np.linalg.pinv(geometry.translations).T
+            shifts = _lattice_shifts(geometry.translations, dual, tables.reach)
+            cell = geometry.translations, dual, shifts
+        self._sum = _pairs.PairSum(
+            tables, self.taper, basis, species, geometry.coords, cell, threads_for(geometry.natm)
+        )
+        if not basis.dense:
+            self._resonant = basis.zeros(basis.pairs(geometry, tables.cutoffs, species))
+
+    def _widened(self, dm: Matrix) -> Matrix:
+        """The matrix, or a copy that also holds the blocks that resonance reaches."""
+        return np.ascontiguousarray(dm) if self.basis.dense else dm.add(self._resonant)
+
+    def linearise(self, q: Sequence[Matrix]) -> tuple[float, list[Matrix]]:  # type: ignore[override]
+        basis, focks, offset, aliased = self.basis, [], 0.0, 0.0
+        for dm in map(self._widened, q):
+            focks.append(np.empty_like(dm) if basis.dense else dm)
+            exchange, repulsion, own = self._sum.fock(basis.storage(dm), basis.values(focks[-1]))
+            offset += (exchange + repulsion) / len(q)
+            aliased += 2 * own / len(q)
+        self.aliased = basis.domain.sum(aliased)
+        return basis.domain.sum(offset), focks
+
+    def potential(self, q: Sequence[Matrix]) -> list[Matrix]:  # type: ignore[override]
+        return self.linearise(q)[1]
+
+    def energy(self, q: Sequence[Matrix]) -> float:  # type: ignore[override]
+        offset, focks = self.linearise(q)
+        values = self.basis.values
+        traces = [values(self._widened(dm)) @ values(f) for dm, f in zip(q, focks, strict=True)]
+        return offset + self.basis.domain.sum(2 * float(np.mean(traces)))
+
+    def derivatives(  # type: ignore[override]
+        self, q: Sequence[Matrix], q_out: Sequence[Matrix]
+    ) -> Derivatives:
+        basis, gradient, virial = self.basis, 0.0, 0.0
+        for dm_in, dm in zip(q, q_out, strict=True):
+            x = self._widened(dm_in)
+            p = np.ascontiguousarray(dm) if basis.dense else dm.restricted(x)
+            own = self._sum.derivatives(basis.storage(x), basis.values(p))
+            gradient, virial = gradient + 2 / len(q) * own[0], virial + 2 / len(q) * own[1]
+        return self.sites.total(np.asarray(gradient), np.asarray(virial))

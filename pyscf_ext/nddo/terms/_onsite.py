@@ -1,0 +1,171 @@
+"""The blocks of the density and Fock matrices within one atom, and the one-centre energy."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, lru_cache
+from typing import Protocol
+
+import numpy as np
+from pyscf.data.elements import ELEMENTS
+
+from pyscf_ext._native import load_kernel
+from pyscf_ext.nddo.integrals._atom import core_index, multipoles, one_centre_integrals, with_cores
+from pyscf_ext.nddo.integrals._harmonics import L
+from pyscf_ext.nddo.parameters import KCAL, Element, element
+from pyscf_ext.semiempirical.terms import Derivatives, Term
+
+_blockmap = load_kernel("pyscf_ext.nddo.terms._blockmap")
+
+
+class AtomwiseMap(Protocol):
+    """A linear map that mixes no two atoms."""
+
+    def __call__(self, x: np.ndarray) -> np.ndarray: ...
+
+    def transposed(self, y: np.ndarray) -> np.ndarray: ...
+
+
+@cache
+def _moments(atom: Element) -> np.ndarray:
+    return (
+        np.concatenate([pole.cartesian() for pole in multipoles(atom)]).reshape(-1, atom.nao**2).T
+    )
+
+
+def _dipole(atom: Element) -> np.ndarray:
+    dipole = np.zeros((3, atom.nao, atom.nao))
+    dipole -= sum(pole.length * pole.weights for pole in multipoles(atom) if pole.rank == 1)
+    return dipole.reshape(3, -1).T
+
+
+def _coulomb(atom: Element) -> np.ndarray:
+    return one_centre_integrals(atom).reshape(atom.nao**2, -1)
+
+
+def _exchange(atom: Element) -> np.ndarray:
+    return one_centre_integrals(atom).transpose(0, 2, 1, 3).reshape(atom.nao**2, -1)
+
+
+class Atoms:
+    """What follows from the elements of a system alone, and so serves a whole trajectory.
+
+    On-site blocks are one flat vector: element by element, then atom by atom, then row-major.
+
+    Attributes:
+        elements: those that occur; `species` (natm,) indexes them, and `counts` counts them.
+        sizes, core: (natm,) orbitals and core charges.
+        atom, row, column: what each entry of the flat vector belongs to.
+        diagonal: whether row and column are equal.
+        levels: the one-electron energies, as such a vector.
+        cores: (natm, components), the cores as multipole moments, counting electrons as positive.
+        scalars: (natm, components) bool, which moments are charges.
+        heat: what turns an energy into a heat of formation, in kcal/mol.
+    """
+
+    def __init__(self, method: str, numbers: np.ndarray) -> None:
+        distinct, species, counts = np.unique(numbers, return_inverse=True, return_counts=True)
+        elements = with_cores(tuple(element(method, ELEMENTS[number]) for number in distinct))
+        self.elements, self.species, self.counts = elements, species.astype(np.int32), counts
+        self.sizes, self.core = self.each(lambda a: a.nao), self.each(lambda a: float(a.core))
+        order = np.argsort(species, kind="stable")
+        squares = self.sizes[order] ** 2
+        self._start = np.empty(len(order), np.int64)
+        self._start[order] = np.cumsum(squares) - squares
+        self.atom = np.repeat(order, squares)
+        position = np.arange(len(self.atom)) - self._start[self.atom]
+        self.row, self.column = np.divmod(position, self.sizes[self.atom])
+        self.diagonal = self.row == self.column
+        u = np.array([(*a.u, 0, 0)[:3] for a in elements])
+        self.levels = u[species[self.atom], L[self.row]] * self.diagonal
+        component = np.arange(max(_moments(a).shape[1] for a in elements))
+        self.cores = -self.core[:, None] * (component == self.each(core_index)[:, None])
+        self.scalars = component < self.each(lambda a: a.nshell + bool(a.core_additive))[:, None]
+        self.heat = float(counts @ [a.heat - a.energy / KCAL for a in elements])
+
+    def each(self, value: Callable[[Element], float]) -> np.ndarray:
+        """(natm,): `value` of each atom's element."""
+        return np.array([value(atom) for atom in self.elements])[self.species]
+
+    def map(
+        self, matrices: Sequence[np.ndarray], widths: tuple[int | None, int | None]
+    ) -> AtomwiseMap:
+        """The map with one matrix for each element, from and to arrays (natm, width).
+
+        A width of None stands for the flat vector of on-site blocks.
+        """
+        natm = len(self.species)
+        starts = [self._start if n is None else n * np.arange(natm, dtype=np.int64) for n in widths]
+        shapes = tuple(self.atom.shape if n is None else (natm, n) for n in widths)
+        return _blockmap.BlockMap(matrices, self.species, *starts, shapes)
+
+    @cached_property
+    def moments(self) -> AtomwiseMap:
+        """From blocks to the electrons' multipole moments, in the order of multipoles.h."""
+        return self.map([_moments(a) for a in self.elements], (None, self.cores.shape[1]))
+
+    @cached_property
+    def dipoles(self) -> AtomwiseMap:
+        """From blocks to each atom's dipole about its own nucleus."""
+        return self.map([_dipole(a) for a in self.elements], (None, 3))
+
+    @cached_property
+    def coulomb(self) -> AtomwiseMap:
+        """From blocks to their one-centre Coulomb matrices."""
+        return self.map([_coulomb(a) for a in self.elements], (None, None))
+
+    @cached_property
+    def exchange(self) -> AtomwiseMap:
+        """From blocks to their one-centre exchange matrices."""
+        return self.map([_exchange(a) for a in self.elements], (None, None))
+
+    def charges(self, total: np.ndarray) -> np.ndarray:
+        """Net charges, from the blocks of both spins' density."""
+        return self.core - np.bincount(self.atom, total * self.diagonal)
+
+    def filling(self) -> np.ndarray:
+        """Neutral atoms' occupations, per spin: s and p alike, but d first in transition metals."""
+
+        def shells(atom: Element) -> tuple[float, float, float]:
+            d = min(atom.core - 1, 10) * atom.transition_metal
+            rest = (atom.core - d) / min(atom.nao, 4) / 2
+            return (1.0, 0.0, 0.0) if atom.number == 2 else (rest, rest, d / 10)
+
+        table = np.array([shells(atom) for atom in self.elements])
+        return table[self.species[self.atom], L[self.row]] * self.diagonal
+
+
+@lru_cache(maxsize=2)
+def _atoms_of(method: str, numbers: bytes) -> Atoms:
+    return Atoms(method, np.frombuffer(numbers, np.uint8))
+
+
+def atoms_of(method: str, numbers: np.ndarray) -> Atoms:
+    """The `Atoms` of these atomic numbers; the last ones are kept."""
+    return _atoms_of(method, numbers.astype(np.uint8).tobytes())
+
+
+class OneCentre(Term):
+    """The atoms' own levels and two-electron integrals; q is the on-site blocks of each spin.
+
+    E = sum U P + P.J[P] / 2 - sum_spin P_spin.K[P_spin] / 2, with P the sum over spins.
+    """
+
+    variable = "blocks"
+
+    def __init__(self, atoms: Atoms) -> None:
+        self.atoms = atoms
+
+    def linearise(self, q: np.ndarray) -> tuple[float, np.ndarray]:
+        atoms, occupancy = self.atoms, 2 // len(q)
+        coulomb = atoms.coulomb(q[0] + q[-1])
+        v = np.array([coulomb - atoms.exchange(own) for own in q])
+        return -occupancy / 2 * float((v * q).sum()), occupancy * (v + atoms.levels)
+
+    def potential(self, q: np.ndarray) -> np.ndarray:
+        return self.linearise(q)[1]
+
+    def energy(self, q: np.ndarray) -> float:
+        offset, v = self.linearise(q)
+        return offset + float((v * q).sum())
+
+    def derivatives(self, q: np.ndarray, q_out: np.ndarray) -> Derivatives:
+        return np.zeros((len(self.atoms.species), 3)), np.zeros((3, 3))

@@ -13,9 +13,9 @@ import scipy.sparse
 from pyscf.pbc import gto
 
 from pyscf_ext import density, dftb, samples
-from pyscf_ext.density._factor import inverse_factor
+from pyscf_ext.density.sp2._factor import inverse_factor
 from pyscf_ext.sparse import BlockMatrix
-from pyscf_ext.sparse._product import shared_workspace
+from pyscf_ext.sparse.product import shared_workspace
 
 THRESHOLD = 1e-6
 PEER_BOX = 2, 2, 1

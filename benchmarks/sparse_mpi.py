@@ -11,7 +11,7 @@ import numpy as np
 from pyscf.pbc import gto
 
 from pyscf_ext import _mpi, density, dftb, nddo, samples
-from pyscf_ext.density._factor import inverse_factor
+from pyscf_ext.density.sp2._factor import inverse_factor
 from pyscf_ext.sparse.mpi import DistributedMatrix, Summa
 
 THRESHOLD = 1e-6

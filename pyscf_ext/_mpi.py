@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -25,6 +25,15 @@ _LONGEST_SPIN = 0.5  # seconds
 _LONGEST_YIELD = 5e-4
 _LONGEST_SLEEP = 2e-3
 _EXCHANGE_TAG = 32767  # the largest that every MPI has
+
+
+class Communicator(Protocol):
+    """An mpi4py communicator, or a `Comm`: what a `comm` argument takes."""
+
+    @property
+    def rank(self) -> int: ...
+    @property
+    def size(self) -> int: ...
 
 
 @cache
@@ -238,7 +247,7 @@ def _attribute_key() -> int:
     return library().Comm.Create_keyval(delete_fn=lambda parent, key, comm: comm._free())
 
 
-def communicator(comm: Any = None) -> Comm:
+def communicator(comm: Communicator | None = None) -> Comm:
     """The `Comm` of an mpi4py communicator (None: all ranks). The first call is collective.
 
     It is kept with the communicator and freed with it, since MPI has only some thousands.
@@ -254,6 +263,6 @@ def communicator(comm: Any = None) -> Comm:
     return parent.Get_attr(_attribute_key())
 
 
-def guard_if(comm: Any) -> AbstractContextManager[None]:
+def guard_if(comm: Communicator | None) -> AbstractContextManager[None]:
     """`Comm.guard` for a class whose `comm` may be None, which means serial and needs no MPI."""
     return nullcontext() if comm is None else communicator(comm).guard()

@@ -3,9 +3,8 @@
 from ._auto import Workload, fastest_solver, megabytes
 from ._dense import DenseSolver, occupations
 from ._interface import Density, DensitySolver, Orbitals
-from ._local import LocalSolver
-from ._pyscf import with_sp2
-from ._sp2 import SP2Solver, sp2
+from .local import LocalSolver
+from .sp2 import SP2Solver, sp2, with_sp2
 
 __all__ = [
     "DenseSolver",

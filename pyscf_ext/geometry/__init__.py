@@ -9,13 +9,25 @@ from pyscf_ext.geometry._geometry import (
     with_images,
 )
 from pyscf_ext.geometry._pairs import Pairs
+from pyscf_ext.geometry._partition import (
+    BLOCK_SIZE,
+    Partition,
+    checked_positions,
+    join_pairs,
+    partition,
+)
 
 __all__ = [
+    "BLOCK_SIZE",
     "COINCIDENT",
     "MAX_COORDINATE",
     "Geometry",
     "Pairs",
+    "Partition",
     "cell_options",
+    "checked_positions",
     "find_pairs",
+    "join_pairs",
+    "partition",
     "with_images",
 ]

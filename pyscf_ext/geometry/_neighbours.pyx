@@ -135,3 +135,26 @@ cdef class Search:
             slabs.append(np.asarray(packed)[:at])
             first += size
         return np.cumsum(counts), np.concatenate(slabs)
+
+
+cdef inline int64_t root_of(int64_t[::1] parent, int64_t i) noexcept nogil:
+    while parent[i] != i:
+        parent[i] = parent[parent[i]]
+        i = parent[i]
+    return i
+
+
+def merge(const int64_t[::1] first, const int64_t[::1] second, sizes, int64_t max_size):
+    """Join the pairs in the order given, while a group stays within `max_size`; return labels."""
+    cdef int64_t[::1] size = np.array(sizes, np.int64)
+    labels = np.arange(size.shape[0], dtype=np.int64)
+    cdef int64_t[::1] parent = labels
+    cdef int64_t e, i, j
+    for e in range(first.shape[0]):
+        i, j = root_of(parent, first[e]), root_of(parent, second[e])
+        if i != j and size[i] + size[j] <= max_size:
+            parent[max(i, j)] = min(i, j)
+            size[min(i, j)] = size[i] + size[j]
+    for i in range(size.shape[0]):
+        parent[i] = root_of(parent, i)
+    return np.unique(labels, return_inverse=True)[1]

@@ -6,10 +6,13 @@
 from importlib import import_module
 from types import ModuleType
 
-from ._matrix import BlockMatrix
-from ._partition import Partition, partition
+from pyscf_ext.geometry import Partition, partition
 
-__all__ = ["BlockMatrix", "Partition", "partition"]
+from ._grouping import coupled_blocks
+from ._matrix import BlockMatrix
+from ._storage import real_csr
+
+__all__ = ["BlockMatrix", "Partition", "coupled_blocks", "partition", "real_csr"]
 
 
 def __getattr__(name: str) -> ModuleType:

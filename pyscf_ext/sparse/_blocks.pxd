@@ -16,6 +16,7 @@ ctypedef struct Blocks:
 
 cdef inline Blocks view_of(matrix) except *:
     """Pointers into the arrays of a BlockMatrix, which the caller keeps alive."""
+    matrix.verify()
     cdef const int32_t[::1] row_sizes = matrix.row_sizes, col_sizes = matrix.col_sizes
     cdef const int32_t[::1] indices = matrix.indices
     cdef const int64_t[::1] indptr = matrix.indptr, offsets = matrix.offsets

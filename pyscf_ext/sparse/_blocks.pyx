@@ -44,34 +44,59 @@ def first_bad_row(const int64_t[::1] indptr, const int32_t[::1] indices, int64_t
     return -1
 
 
-def pooled_pattern(
-    const int32_t[::1] row_sizes, const int32_t[::1] col_sizes, const int64_t[:, ::1] rows,
-    const int32_t[::1] columns, bint mirror,
+def mirrored_pattern(
+    const int32_t[::1] sizes, const int64_t[:, ::1] rows, const int32_t[::1] columns,
+    const float[::1] pooled_norms,
 ):
-    """indptr, indices and sources of the rows in a product's pool, with their mirror image."""
-    cdef int64_t i, j, q, offset, nrow = row_sizes.shape[0]
+    """indptr, indices, sources and norms of the rows in a product's pool and their mirror image."""
+    cdef int64_t i, j, q, offset, nrow = sizes.shape[0]
     indptr = np.zeros(nrow + 1, np.int64)
     cdef int64_t[::1] cursor = indptr
     for i in range(nrow):
         cursor[i + 1] += rows[i, 0]
-        for q in range(rows[i, 1], rows[i, 1] + rows[i, 0] * mirror):
+        for q in range(rows[i, 1], rows[i, 1] + rows[i, 0]):
             cursor[columns[q] + 1] += columns[q] != i
     np.cumsum(indptr, out=indptr)
     cursor = indptr.copy()
-    result = indptr, np.empty(cursor[nrow], np.int32), np.empty(cursor[nrow], np.int64)
+    result = indptr, *[np.empty(cursor[nrow], dtype) for dtype in (np.int32, np.int64, np.float32)]
     cdef int32_t[::1] indices = result[1]
     cdef int64_t[::1] sources = result[2]
+    cdef float[::1] norms = result[3]
     for i in range(nrow):
         offset = rows[i, 2]
         for q in range(rows[i, 1], rows[i, 1] + rows[i, 0]):
             j = columns[q]
-            indices[cursor[i]], sources[cursor[i]] = j, offset
+            indices[cursor[i]], sources[cursor[i]], norms[cursor[i]] = j, offset, pooled_norms[q]
             cursor[i] += 1
-            if mirror and j != i:
+            if j != i:
                 indices[cursor[j]], sources[cursor[j]] = i, -2 - offset
+                norms[cursor[j]] = pooled_norms[q]
                 cursor[j] += 1
-            offset += <int64_t>row_sizes[i] * col_sizes[j]
+            offset += <int64_t>sizes[i] * sizes[j]
     return result
+
+
+def append_rows(
+    const int32_t[::1] row_sizes, const int32_t[::1] col_sizes, const int64_t[:, ::1] rows,
+    const int32_t[::1] columns, const float[::1] pooled_norms, const double[::1] pool,
+    int64_t[::1] indptr, int32_t[::1] indices, int64_t[::1] offsets, float[::1] norms,
+    double[::1] data, int threads,
+):
+    """Copy rows from a product's pool behind the indptr[0] blocks that the arrays already hold."""
+    cdef int64_t i, q, p, offset, nrow = row_sizes.shape[0]
+    cdef int64_t[::1] starts = np.empty(nrow + 1, np.int64)
+    starts[0] = offsets[indptr[0]]
+    for i in range(nrow):
+        indptr[i + 1], starts[i + 1] = indptr[i] + rows[i, 0], starts[i] + rows[i, 3]
+    for i in prange(nrow, nogil=True, schedule="static", num_threads=threads):
+        if rows[i, 3]:
+            memcpy(&data[starts[i]], &pool[rows[i, 2]], rows[i, 3] * sizeof(double))
+        offset = starts[i]
+        for q in range(rows[i, 0]):
+            p = indptr[i] + q
+            indices[p], norms[p] = columns[rows[i, 1] + q], pooled_norms[rows[i, 1] + q]
+            offset = offset + <int64_t>row_sizes[i] * col_sizes[indices[p]]
+            offsets[p + 1] = offset
 
 
 def transposed_pattern(matrix):
@@ -114,6 +139,30 @@ def united_pattern(
             q += right <= left
         indptr[i] = n
     return result[0], result[1][:n].copy()
+
+
+def larger_weights(
+    const int64_t[::1] indptr_a, const int32_t[::1] a, const float[::1] norms_a,
+    const int64_t[::1] indptr_b, const int32_t[::1] b, const float[::1] norms_b, float least,
+):
+    """indptr, indices and the larger norm of the blocks that are above `least` in either list."""
+    cdef int64_t i, left, right, p = 0, q = 0, n = 0, beyond = <int64_t>1 << 32
+    cdef int64_t room = a.shape[0] + b.shape[0]
+    result = np.zeros_like(indptr_a), np.empty(room, np.int32), np.empty(room, np.float32)
+    cdef int64_t[::1] indptr = result[0]
+    cdef int32_t[::1] indices = result[1]
+    cdef float[::1] norms = result[2]
+    for i in range(1, indptr.shape[0]):
+        while p < indptr_a[i] or q < indptr_b[i]:
+            left = a[p] if p < indptr_a[i] else beyond
+            right = b[q] if q < indptr_b[i] else beyond
+            indices[n] = min(left, right)
+            norms[n] = max(norms_a[p] if left <= right else 0, norms_b[q] if right <= left else 0)
+            n += norms[n] > least
+            p += left <= right
+            q += right <= left
+        indptr[i] = n
+    return result[0], result[1][:n].copy(), result[2][:n].copy()
 
 
 def locate(matrix, const int64_t[::1] indptr, const int32_t[::1] indices, int threads):

@@ -1,24 +1,28 @@
 """The arrays of a block-sparse matrix: construction, checks and conversion."""
 
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from pyscf_ext import _checks
 from pyscf_ext._native import load_kernel, num_threads
 
-from ._partition import consecutive_blocks
+from ._grouping import consecutive_blocks
 
 _blocks = load_kernel("pyscf_ext.sparse._blocks")
 _formats = load_kernel("pyscf_ext.sparse._formats")
 
 Self = TypeVar("Self", bound="BlockStorage")
+SciPyMatrix = scipy.sparse.sparray | scipy.sparse.spmatrix
+
+_PATTERN = "row_sizes", "col_sizes", "indptr", "indices", "offsets"
 
 
-def index_array(value: Any, name: str, dtype: type, limit: int = 2**31) -> np.ndarray:
-    """`value` as a vector of integers in [0, limit)."""
+def index_array(value: ArrayLike, name: str, dtype: type, limit: int = 2**31) -> np.ndarray:
+    """`value` as a new vector of integers in [0, limit)."""
     array = np.asarray(value)
     if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
         raise TypeError(
@@ -28,7 +32,7 @@ def index_array(value: Any, name: str, dtype: type, limit: int = 2**31) -> np.nd
         raise ValueError(
             f"{name} runs from {array.min()} to {array.max()}; expected 0 to {limit - 1}."
         )
-    return np.ascontiguousarray(array, dtype)
+    return np.array(array, dtype, order="C")
 
 
 def starts_of(counts: np.ndarray) -> np.ndarray:
@@ -36,8 +40,8 @@ def starts_of(counts: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
 
 
-def real_csr(a: Any, name: str) -> Any:
-    """A SciPy sparse matrix as well-formed, finite float64 CSR; its arrays may be shared."""
+def real_csr(a: SciPyMatrix, name: str) -> scipy.sparse.csr_array:
+    """`a` as well-formed, finite float64 CSR, whose arrays may be a's. Errors call it `name`."""
     if not scipy.sparse.issparse(a) or a.ndim != 2:
         raise TypeError(f"{name} is a {type(a).__name__}; expected a 2-D SciPy sparse matrix.")
     a = a.tocsr()
@@ -47,7 +51,9 @@ def real_csr(a: Any, name: str) -> Any:
     return a
 
 
-def _block_sizes(a: Any, blocks: Any, col_blocks: Any) -> tuple[np.ndarray, np.ndarray]:
+def _block_sizes(
+    a: np.ndarray | scipy.sparse.csr_array, blocks: ArrayLike | None, col_blocks: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The sizes along both axes of `a`: those given, or else found from its elements."""
     rows = consecutive_blocks(a) if blocks is None else index_array(blocks, "blocks", np.int32)
     if col_blocks is not None:
@@ -69,26 +75,56 @@ class BlockStorage:
     offsets: np.ndarray
     data: np.ndarray
 
-    def __init__(
-        self, row_sizes: Any, col_sizes: Any, indptr: Any, indices: Any, data: Any = None
-    ) -> None:
-        self.row_sizes = index_array(row_sizes, "row_sizes", np.int32)
-        self.col_sizes = index_array(col_sizes, "col_sizes", np.int32)
-        self.indices = index_array(indices, "indices", np.int32, len(self.col_sizes))
-        self.indptr = ptr = index_array(indptr, "indptr", np.int64, self.nblocks + 1)
-        count = len(self.row_sizes) + 1
-        if len(ptr) != count or ptr[0] or ptr[-1] != self.nblocks or (np.diff(ptr) < 0).any():
-            raise ValueError(f"indptr must be {count} numbers that rise from 0 to {self.nblocks}.")
-        if (row := _blocks.first_bad_row(ptr, self.indices, len(self.col_sizes))) >= 0:
-            raise ValueError(f"The indices of block row {row} must rise, with none repeated.")
-        self.offsets = _blocks.block_offsets(self.row_sizes, self.col_sizes, ptr, self.indices)
-        self.data = np.zeros(self.offsets[-1]) if data is None else self._fitting(data)
+    _verified = -1  # the length of `data` when the arrays were last known to fit each other
 
-    def _fitting(self, data: Any) -> np.ndarray:
-        data = _checks.real_array(data, "data", 1)
-        if len(data) != self.offsets[-1]:
-            raise ValueError(f"data has {len(data)} elements; the blocks hold {self.offsets[-1]}.")
-        return data
+    def __init__(
+        self,
+        row_sizes: ArrayLike,
+        col_sizes: ArrayLike,
+        indptr: ArrayLike,
+        indices: ArrayLike,
+        data: ArrayLike | None = None,
+    ) -> None:
+        row_sizes = index_array(row_sizes, "row_sizes", np.int32)
+        col_sizes = index_array(col_sizes, "col_sizes", np.int32)
+        indices = index_array(indices, "indices", np.int32, len(col_sizes))
+        nblocks, count = len(indices), len(row_sizes) + 1
+        ptr = index_array(indptr, "indptr", np.int64, nblocks + 1)
+        if len(ptr) != count or ptr[0] or ptr[-1] != nblocks or (np.diff(ptr) < 0).any():
+            raise ValueError(f"indptr must be {count} numbers that rise from 0 to {nblocks}.")
+        if (row := _blocks.first_bad_row(ptr, indices, len(col_sizes))) >= 0:
+            raise ValueError(f"The indices of block row {row} must rise, with none repeated.")
+        offsets = _blocks.block_offsets(row_sizes, col_sizes, ptr, indices)
+        data = np.zeros(offsets[-1]) if data is None else _fitting(data, offsets)
+        self._adopt((row_sizes, col_sizes, ptr, indices, offsets), data)
+
+    def _adopt(self, pattern: tuple[np.ndarray, ...], data: np.ndarray) -> None:
+        for array in pattern:
+            array.setflags(write=False)
+        vars(self).update(zip(_PATTERN, pattern, strict=True), data=data, _verified=len(data))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name == "data" or name in _PATTERN:
+            for derived in "_verified", "row_starts", "col_starts":
+                vars(self).pop(derived, None)
+        super().__setattr__(name, value)
+
+    def verify(self) -> None:
+        """Raise if arrays were replaced, and no longer fit. Every operation does this first."""
+        if self._verified >= 0 and self.data.shape == (self._verified,):
+            return
+        try:
+            whole = BlockStorage(
+                self.row_sizes, self.col_sizes, self.indptr, self.indices, np.asarray(self.data)
+            )
+            if not np.array_equal(self.offsets, whole.offsets):
+                raise ValueError("offsets are not those of the blocks.")
+        except (TypeError, ValueError) as error:
+            raise type(error)(
+                f"An array of this BlockMatrix was replaced or resized: {error} Make a new matrix"
+                " with with_data() or BlockMatrix()."
+            ) from None
+        vars(self).update(vars(whole))
 
     @classmethod
     def unchecked(
@@ -102,18 +138,27 @@ class BlockStorage:
     ) -> Self:
         """For kernels: wrap arrays that are known to be right. Without `data` it is left unset."""
         matrix = cls.__new__(cls)
-        matrix.row_sizes, matrix.col_sizes = row_sizes, col_sizes
-        matrix.indptr, matrix.indices = indptr, indices
         if offsets is None:
             offsets = _blocks.block_offsets(row_sizes, col_sizes, indptr, indices)
-        matrix.offsets = offsets
-        matrix.data = np.empty(offsets[-1]) if data is None else data
+        data = np.empty(offsets[-1]) if data is None else data
+        matrix._adopt((row_sizes, col_sizes, indptr, indices, offsets), data)
         return matrix
 
     @classmethod
-    def from_pairs(cls: type[Self], row_sizes: Any, col_sizes: Any, rows: Any, cols: Any) -> Self:
-        """Blocks of zeros at (rows[p], cols[p]), in any order; a pair may be repeated."""
-        nrow, ncol = len(row_sizes), len(col_sizes)
+    def from_pairs(
+        cls: type[Self],
+        row_sizes: ArrayLike,
+        col_sizes: ArrayLike,
+        rows: ArrayLike,
+        cols: ArrayLike,
+    ) -> Self:
+        """Blocks of zeros.
+
+        Args:
+            row_sizes, col_sizes: the heights and the widths of the blocks.
+            rows, cols: block p is at (rows[p], cols[p]); in any order, and a pair may be repeated.
+        """
+        nrow, ncol = np.size(row_sizes), np.size(col_sizes)
         rows = index_array(rows, "rows", np.int64, nrow)
         cols = index_array(cols, "cols", np.int64, ncol)
         if len(rows) != len(cols):
@@ -124,9 +169,20 @@ class BlockStorage:
 
     @classmethod
     def from_blocks(
-        cls: type[Self], row_sizes: Any, col_sizes: Any, rows: Any, cols: Any, data: Any
+        cls: type[Self],
+        row_sizes: ArrayLike,
+        col_sizes: ArrayLike,
+        rows: ArrayLike,
+        cols: ArrayLike,
+        data: ArrayLike,
     ) -> Self:
-        """Row-major blocks, packed in `data`, at (rows[p], cols[p]). Repeated ones are summed."""
+        """A matrix from a list of blocks. Repeated ones are summed.
+
+        Args:
+            row_sizes, col_sizes: the heights and the widths of the blocks.
+            rows, cols: block p is at (rows[p], cols[p]), in any order.
+            data: the blocks, each row-major, one after the other.
+        """
         matrix = cls.from_pairs(row_sizes, col_sizes, rows, cols)
         rows, cols = np.ascontiguousarray(rows, np.int64), np.ascontiguousarray(cols, np.int64)
         data = _checks.real_array(data, "data", 1)
@@ -137,17 +193,27 @@ class BlockStorage:
         return matrix
 
     @classmethod
-    def identity(cls: type[Self], sizes: Any) -> Self:
+    def identity(cls: type[Self], sizes: ArrayLike) -> Self:
         """The unit matrix with square blocks of these sizes."""
-        matrix = cls(sizes, sizes, np.arange(len(sizes) + 1), np.arange(len(sizes)))
+        matrix = cls(sizes, sizes, np.arange(np.size(sizes) + 1), np.arange(np.size(sizes)))
         matrix.data[matrix._diagonal_elements()[1]] = 1
         return matrix
 
     @classmethod
     def from_dense(
-        cls: type[Self], a: Any, blocks: Any = None, col_blocks: Any = None, threshold: float = 0.0
+        cls: type[Self],
+        a: ArrayLike,
+        blocks: ArrayLike | None = None,
+        col_blocks: ArrayLike | None = None,
+        threshold: float = 0.0,
     ) -> Self:
-        """The non-zero blocks of an array with norms of `threshold` or more; see `from_scipy`."""
+        """The blocks of an array that are not zero.
+
+        Args:
+            a: (rows, columns), real.
+            blocks, col_blocks: as for `from_scipy`.
+            threshold: blocks with a smaller Frobenius norm are dropped.
+        """
         a = _checks.real_array(a, "The matrix", 2)
         threshold = _checks.positive(threshold, "threshold", allow_zero=True)
         rows, cols = _block_sizes(a, blocks, col_blocks)
@@ -159,13 +225,20 @@ class BlockStorage:
 
     @classmethod
     def from_scipy(
-        cls: type[Self], a: Any, blocks: Any = None, col_blocks: Any = None, order: Any = None
+        cls: type[Self],
+        a: SciPyMatrix,
+        blocks: ArrayLike | None = None,
+        col_blocks: ArrayLike | None = None,
+        order: ArrayLike | None = None,
     ) -> Self:
         """The blocks that hold the stored elements of a SciPy sparse matrix.
 
-        `blocks` are the sizes of consecutive blocks. By default the cuts fall where the
-        matrix couples neighbouring rows least. `col_blocks` default to the same in a square
-        matrix. With a permutation `order`, the result is a[order][:, order].
+        Args:
+            a: (rows, columns), real.
+            blocks: the heights of consecutive blocks. By default the cuts fall where the matrix
+                couples neighbouring rows least.
+            col_blocks: their widths; by default the heights, in a square matrix.
+            order: a permutation; the result is then a[order][:, order].
         """
         a = real_csr(a, "The matrix")
         row_order, col_order = _orders(order, a.shape)
@@ -185,12 +258,14 @@ class BlockStorage:
 
     def to_dense(self) -> np.ndarray:
         """The matrix as a NumPy array."""
+        self.verify()
         dense = np.zeros(self.shape)
         _formats.copy_dense(self, dense, True, num_threads())
         return dense
 
-    def to_scipy(self, order: Any = None) -> Any:
+    def to_scipy(self, order: ArrayLike | None = None) -> scipy.sparse.csr_array:
         """The non-zero elements as a `scipy.sparse.csr_array`. `order` undoes `from_scipy`'s."""
+        self.verify()
         row_order, col_order = _orders(order, self.shape)
         widths = np.diff(starts_of(self.col_sizes[self.indices])[self.indptr])
         counts = np.empty(self.shape[0], np.int64)
@@ -203,17 +278,19 @@ class BlockStorage:
         result.eliminate_zeros()
         return result
 
-    def with_data(self: Self, data: Any) -> Self:
+    def with_data(self: Self, data: ArrayLike) -> Self:
         """A matrix on the same pattern, whose arrays it shares, that holds `data`."""
-        return self._holding(self._fitting(data))
+        return self._holding(_fitting(data, self.offsets))
 
     def _holding(self: Self, data: np.ndarray) -> Self:
+        self.verify()
         return self.unchecked(
             self.row_sizes, self.col_sizes, self.indptr, self.indices, self.offsets, data
         )
 
     def copy(self: Self) -> Self:
         """A matrix with data of its own."""
+        self.verify()
         return self._holding(self.data.copy())
 
     @cached_property
@@ -247,6 +324,7 @@ class BlockStorage:
 
     def _diagonal_blocks(self) -> np.ndarray:
         """Where each diagonal block starts in `data`; -1 if it is absent."""
+        self.verify()
         if not np.array_equal(self.row_sizes, self.col_sizes):
             raise ValueError(
                 f"This needs the same blocks for rows and columns; the shape is {self.shape}."
@@ -266,7 +344,14 @@ class BlockStorage:
         return f"<{type(self).__name__} of shape {self.shape} with {self.nblocks} blocks>"
 
 
-def _orders(order: Any, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+def _fitting(data: ArrayLike, offsets: np.ndarray) -> np.ndarray:
+    data = _checks.real_array(data, "data", 1)
+    if len(data) != offsets[-1]:
+        raise ValueError(f"data has {len(data)} elements; the blocks hold {offsets[-1]}.")
+    return data
+
+
+def _orders(order: ArrayLike | None, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
     """The permutations of the rows and the columns."""
     if order is None:
         return np.arange(shape[0], dtype=np.int64), np.arange(shape[1], dtype=np.int64)

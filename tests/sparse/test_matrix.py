@@ -108,6 +108,43 @@ def test_bad_input(make, error, message):
         make()
 
 
+@pytest.mark.parametrize("name", ["data", "indices", "indptr", "offsets", "row_sizes", "col_sizes"])
+@pytest.mark.parametrize("spoil", [lambda a: a[:2].copy(), lambda a: None, lambda a: a * 1j])
+def test_replaced_arrays_are_an_error_in_every_operation(name, spoil):
+    good, bad = (random_pair(np.random.default_rng(0), [4, 5, 3], [4, 5, 3], 1)[0] for _ in "ab")
+    assert bad.shape == (12, 12)
+    setattr(bad, name, spoil(getattr(bad, name)))
+    for use in (
+        *(lambda: bad @ good, lambda: good @ bad, lambda: good + bad, lambda: bad + good),
+        *(lambda: good.multiply(good, pattern=bad), lambda: good.restricted(bad), lambda: 2 * bad),
+        *(lambda: bad.T, lambda: bad.filtered(0.1), lambda: bad @ np.ones(12), bad.copy),
+        *(bad.to_dense, bad.to_scipy, bad.trace, bad.norm, bad.abs_row_sums, bad.max_abs),
+    ):
+        with pytest.raises((ValueError, TypeError), match="replaced or resized"):
+            use()
+
+
+def test_arrays_that_still_fit_are_taken_and_the_pattern_is_read_only():
+    indices = np.array([0, 1], np.int32)
+    a = BlockMatrix([1, 1], [1, 1], [0, 1, 2], indices)
+    indices[0], a.data = 10**9, [2, 3]
+    assert_array_equal((a @ a).diagonal(), [4, 9])
+    with pytest.raises(ValueError, match="read-only"):
+        a.indices[0] = 10**9
+    a.data.resize(1, refcheck=False)
+    with pytest.raises(ValueError, match="replaced or resized"):
+        a @ a
+
+
+def test_products_with_several_vectors_and_outer_products():
+    rng = np.random.default_rng(0)
+    (a, dense), left, right = random_pair(rng, [4, 0, 9], [5, 11]), *rng.random((2, 16, 19))
+    assert_allclose(a @ right, dense @ right, atol=1e-13)
+    outer = left[:13] @ right.T
+    assert_allclose(a.outer(left[:13], right).to_dense(), outer * (dense != 0))
+    assert_allclose(a.outer(left[:13], right, 0.0).to_dense(), outer)
+
+
 def test_serial_use_does_not_import_mpi():
     script = "import sys, pyscf_ext.density, pyscf_ext.sparse; sys.exit('mpi4py' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script], timeout=300).returncode == 0

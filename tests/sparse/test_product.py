@@ -7,7 +7,7 @@ from pyscf import lib
 from sparse.random_blocks import block_norms, expand, random_pair, stored
 
 from pyscf_ext.sparse import BlockMatrix
-from pyscf_ext.sparse._product import shared_workspace
+from pyscf_ext.sparse.product import shared_workspace
 
 sizes = st.lists(st.integers(0, 19), min_size=1, max_size=9)
 seeds = st.integers(0, 2**32).map(np.random.default_rng)

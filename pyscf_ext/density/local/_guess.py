@@ -1,0 +1,126 @@
+"""First orbitals: those of the fragments, or a projection where bonds join the fragments."""
+
+import heapq
+
+import numpy as np
+import scipy.sparse
+
+from pyscf_ext.density._algebra import not_positive_definite
+from pyscf_ext.density.sp2 import SP2Solver
+from pyscf_ext.sparse import BlockMatrix
+from pyscf_ext.sparse.weighted import Cutoff, Normed, combine, product
+
+from ._matrices import group_eigenvectors, selection, within_groups
+from ._orbitals import Orbitals, orthonormalized
+from ._rotation import LEAST_SPLITTING, LostState
+
+CLOSED_SHELL = 0.2  # hartree; closed-shell molecules have more between their own levels
+WEAK_COUPLING = 0.5  # the largest first rotation of fragments that count as separate
+
+
+def _orthonormal_basis(sizes: np.ndarray, overlap: Normed | None, cutoff: Cutoff) -> Normed:
+    """Rows that are orthonormal within about the cutoff, and as like the atomic ones as may be."""
+    if overlap is None:
+        return Normed.of(BlockMatrix.identity(sizes))
+    try:
+        rows = within_groups(overlap, lambda stack: np.linalg.inv(np.linalg.cholesky(stack)))
+        return orthonormalized(rows, overlap, cutoff, 2 * cutoff.far)
+    except (np.linalg.LinAlgError, LostState):
+        raise not_positive_definite() from None
+
+
+def fragment_guess(fock: Normed, overlap: Normed | None, nocc: int) -> Orbitals | None:
+    """The orbitals of each group by itself, filled from the lowest level of all groups up.
+
+    So an ion gets its charge without being told. None unless the groups are closed shells that
+    interact weakly.
+    """
+    sizes, cutoff = fock.matrix.row_sizes, Cutoff.uniform(3e-3)
+    basis = _orthonormal_basis(sizes, overlap, cutoff)
+    weighted = product(cutoff, basis, fock)
+    turn = group_eigenvectors(product(cutoff, weighted, basis.T))
+    basis, weighted = product(cutoff, turn, basis), product(cutoff, turn, weighted)
+    levels = weighted.matrix.row_dots(basis.matrix)
+    filled = np.zeros(len(levels), bool)
+    filled[np.argsort(levels, kind="stable")[:nocc]] = True
+    if levels[~filled].min(initial=np.inf) - levels[filled].max(initial=-np.inf) < CLOSED_SHELL:
+        return None
+    lower, upper = selection(sizes, filled), selection(sizes, ~filled)
+    occupied, virtual = product(cutoff, lower, basis), product(cutoff, upper, basis)
+    rotation = combine(
+        cutoff,
+        (1.0, product(cutoff, lower, weighted), virtual.T),
+        levels=(levels[filled], levels[~filled], LEAST_SPLITTING),
+    )
+    return Orbitals(occupied, virtual, bonded=False) if rotation.size < WEAK_COUPLING else None
+
+
+def _assign(projector: scipy.sparse.csr_array) -> np.ndarray:
+    """Which basis functions project on occupied orbitals (True), and which on virtual ones.
+
+    The two halves of a cut bond are both half full, and just one may count as occupied. Gaussian
+    elimination decides: a function with P_ii > 1/2 is eliminated from P, any other from 1 - P, and
+    what remains is a projector again. No pivot is under 1/2, so small elements can be ignored.
+    """
+    filling = projector.diagonal()
+    filled = filling > 0.5
+    shared = np.flatnonzero(np.abs(filling - 0.5) < 0.48)
+    part = projector[shared][:, shared].tocoo()
+    links: list[dict[int, float]] = [{} for _ in shared]
+    strong = (np.abs(part.data) > 0.01) & (part.row < part.col)
+    for i, j, value in zip(
+        *(a[strong].tolist() for a in (part.row, part.col, part.data)), strict=True
+    ):
+        links[i][j] = links[j][i] = value
+    diagonal = filling[shared].tolist()
+    # The clearest case goes first, so that each choice settles its neighbours in turn.
+    queue = [(-abs(value - 0.5), i) for i, value in enumerate(diagonal)]
+    heapq.heapify(queue)
+    done = [False] * len(shared)
+    while queue:
+        clarity, i = heapq.heappop(queue)
+        if done[i] or clarity != -abs(diagonal[i] - 0.5):
+            continue
+        done[i] = True
+        filled[shared[i]] = diagonal[i] > 0.5
+        pivot = diagonal[i] - (diagonal[i] <= 0.5)
+        for j, p_ij in links[i].items():
+            row = links[j]
+            del row[i]
+            diagonal[j] -= p_ij * p_ij / pivot
+            heapq.heappush(queue, (-abs(diagonal[j] - 0.5), j))
+            for k, p_ik in links[i].items():
+                change = p_ij * p_ik / pivot
+                if k in row or (k != j and abs(change) > 0.002):
+                    row[k] = row.get(k, 0.0) - change
+    return filled
+
+
+def projected_guess(fock: Normed, overlap: Normed | None, nocc: int) -> Orbitals:
+    """Each group's natural orbitals, projected on the two spaces of a roughly purified density.
+
+    This needs no Lewis structure, and gives the state in which the lowest levels are filled.
+    """
+    sizes, cutoff = fock.matrix.row_sizes, Cutoff.uniform(1e-4)
+    basis = _orthonormal_basis(sizes, overlap, cutoff)
+    orthogonal = product(cutoff, product(cutoff, basis, fock), basis.T).matrix
+    density = SP2Solver().solve(orthogonal.add(orthogonal.T, 0.5, 0.5), nocc, threshold=1e-4)
+    if not density.converged:
+        raise LostState("purification finds no gap")
+    purified = Normed.of(density.dm)
+    # Natural orbitals mislead where the groups hold the weak bonds and cut the strong ones.
+    for turn in group_eigenvectors(purified), Normed.of(BlockMatrix.identity(sizes)):
+        projector = product(cutoff, product(cutoff, turn, purified), turn.T)
+        filled = _assign(projector.matrix.filtered(0.01).to_scipy())
+        if filled.sum() == nocc:
+            break
+    else:
+        raise LostState("the purified density is no projector")
+    del density, purified
+    basis = product(cutoff, turn, basis)
+    lower, upper = selection(sizes, filled), selection(sizes, ~filled)
+    spaces = product(cutoff, lower, projector), combine(cutoff, (1, upper), (-1, upper, projector))
+    occupied, virtual = (
+        product(cutoff, orthonormalized(rows, None, cutoff, 1e-3), basis) for rows in spaces
+    )
+    return Orbitals(occupied, virtual, bonded=True)

@@ -1,0 +1,151 @@
+"""Inverse square roots by matrix products: the factor Z of an overlap, with Z^T S Z = I."""
+
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pyscf_ext.density._algebra import (
+    DenseMatrix,
+    Matrix,
+    check_symmetric,
+    cholesky,
+    not_positive_definite,
+)
+from pyscf_ext.density._spectrum import lanczos
+
+SCREEN = 0.1  # in units of the threshold
+FOCUS = 3000.0  # how much tighter a block of unit norm is computed where the energy depends on it
+FINISH = 0.05  # the spectral radius below which a series is summed to its end
+
+
+@dataclass(frozen=True)
+class Truncation:
+    """The keywords of a product that may drop blocks under `threshold`.
+
+    An error in most products only rotates the occupied space, which changes the energy in second
+    order. In the last ones an error near the diagonal changes it in first order. These take
+    `weights`, which tighten the screen there and nowhere else.
+    """
+
+    threshold: float
+    weights: Any = None
+
+    def focused(self, near: Matrix) -> "Truncation":
+        """Tighter where `near`, whose diagonal blocks are of order one, is large."""
+        return Truncation(self.threshold, near.filtered(1 / FOCUS).scaled(FOCUS))
+
+    def options(self, scale: float = 1.0) -> dict[str, Any]:
+        """For a result whose diagonal is of the order of `scale`."""
+        threshold = self.threshold * scale
+        return {"threshold": threshold, "screen": SCREEN * threshold, "weights": self.weights}
+
+
+def inverse_root_series(
+    delta: Matrix, norm: float, truncation: Truncation, radius: float = FINISH
+) -> tuple[Matrix, bool, float]:
+    """(I - delta)^(-1/2) - I = delta / 2 + 3 delta^2 / 8 + ..., for Frobenius norm `norm`.
+
+    Powers of a small matrix are cheap, since nearly all their block products are screened.
+    Returns the sum, whether it is complete, and a bound on the spectral radius of delta. The sum
+    is given up at the third power if that bound is above `radius`.
+    """
+    threshold = truncation.threshold
+    # The energy feels the mean of what is left out, and the density feels its largest part.
+    tolerance = threshold * min(1.0, 1e-4 * delta.shape[0] ** 0.5)
+    total, power, coefficient, bound, ratio = None, delta, 0.5, norm, norm
+    for order in count(2):
+        complete = coefficient * norm * ratio <= tolerance
+        if complete or (order > 3 and not bound <= radius):
+            break
+        power, _, square = power.multiply_with_traces(delta, symmetric=True, **truncation.options())
+        coefficient *= 1 - 0.5 / order
+        if total is None:
+            total = delta.add(power, 0.5, coefficient)
+        else:
+            total = total.add(power, 1.0, coefficient)
+        ratio, norm = square**0.5 / norm, square**0.5
+        bound = min(bound, (norm + threshold) ** (1 / order))
+    return delta.scaled(0.5) if total is None else total, complete, bound
+
+
+def _block_inverse_roots(stack: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(stack)
+    # NaN and not an exception, so that every rank of a distributed matrix learns of it.
+    roots = np.where(values > 1e-14 * values[:, -1:].clip(min=0), values, np.nan) ** -0.5
+    return (vectors * roots[:, None, :]) @ vectors.transpose(0, 2, 1)
+
+
+@dataclass(frozen=True)
+class InverseFactor:
+    """Z and its transpose, the root mean square of its singular values, and the truncation."""
+
+    z: Matrix
+    zt: Matrix
+    size: float
+    focus: Truncation
+
+    def to_orthogonal(self, fock: Matrix, threshold: float) -> Matrix:
+        """Z^T F Z."""
+        scale = fock.norm() / fock.shape[0] ** 0.5 * self.size
+        half = fock.multiply(self.z, **Truncation(threshold).options(scale))
+        options = Truncation(threshold).options(scale * self.size)
+        return self.zt.multiply(half, symmetric=True, **options)
+
+    def from_orthogonal(
+        self, x: Matrix, threshold: float, pattern: Any, focused: bool, scale: float = 1.0
+    ) -> Matrix:
+        """Z X Z^T, on `pattern` if there is one, for X of the order of `scale`."""
+        truncation = Truncation(threshold, self.focus.weights if focused else None)
+        half = self.z.multiply(x, **truncation.options(scale * self.size))
+        options = truncation.options(scale * self.size**2)
+        if pattern is not None:
+            options.update(pattern=pattern, threshold=0.0)
+        return half.multiply(self.zt, symmetric=True, **options)
+
+
+def dense_inverse_factor(overlap: Any) -> InverseFactor:
+    """Z = L^-T, from the Cholesky factor."""
+    zt = DenseMatrix(lapack.dtrtri(cholesky(overlap), lower=True)[0])
+    return InverseFactor(zt.T, zt, 1.0, Truncation(0.0))
+
+
+def inverse_factor(overlap: Any, threshold: float) -> InverseFactor:
+    """Z by refinement of the inverse roots of the diagonal blocks of S.
+
+    With delta = I - c Z^T S Z, each round sets Z <- sqrt(c) Z (I - delta)^(-1/2), the root being
+    a truncated series. The scale c centres the eigenvalues of delta, so it converges for any
+    positive definite S.
+    """
+    check_symmetric(overlap, "overlap")
+    diagonal = overlap.diagonal()
+    z = overlap.map_diagonal(_block_inverse_roots)
+    if diagonal.min() <= 0 or not np.isfinite(z.norm()):
+        raise not_positive_definite()
+    size = float(diagonal.mean()) ** -0.5
+    focus = Truncation(threshold).focused(overlap.scaled(size**2))
+    rough = Truncation(threshold)
+    # A round multiplies a small eigenvalue by 2.4 or more: this many find any above the threshold.
+    for _ in range(5 + int(np.log(1 / min(threshold, 0.01)) / np.log(2.4))):
+        half = overlap.multiply(z, **focus.options(1 / size))
+        delta, _, square = z.T.multiply_with_traces(
+            half, -1.0, shift=1.0, symmetric=True, **focus.options()
+        )
+        del half
+        scale, near = 1.0, square**0.5 <= FINISH or delta.abs_row_sums().max() <= 4 * FINISH
+        if not near:
+            spectrum = lanczos(delta.filtered(1e-3))
+            if not spectrum.nodes[-1] < 1.05:
+                break
+            low, high = spectrum.bounds()
+            scale = 2 / (2 - low - min(high, 1.0))
+            delta = delta.scaled(scale, 1 - scale)
+            square = delta.dot(delta)
+        series, complete, _ = inverse_root_series(delta, square**0.5, focus if near else rough)
+        del delta
+        z = z.multiply(series, scale**0.5, scale**0.5, z, **focus.options(size))
+        if complete and near:
+            return InverseFactor(z, z.T, size, focus)
+    raise not_positive_definite()

@@ -2,6 +2,8 @@
 
 from math import copysign, exp
 
+from numpy.testing import assert_array_equal
+
 from pyscf_ext.dynamics import Model, SurfaceHopping
 
 
@@ -39,3 +41,8 @@ def crossing(coupling):
 def scatter(model, momentum, start=-4.0, **options):
     options = {"state": 0, "file": False, "coords": [start], **options}
     return SurfaceHopping(model, velocities=[momentum / 2000], **options)
+
+
+def assert_same(a, b):
+    for name in ("coords", "velocities", "energies", "amplitudes", "state", "overlap", "time"):
+        assert_array_equal(getattr(a, name), getattr(b, name))

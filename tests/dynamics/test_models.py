@@ -1,3 +1,6 @@
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 from dynamics import models
@@ -6,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from pyscf_ext.dynamics import Model, SurfaceHopping, _hopping
 
+MUDSLIDE = Path(__file__).parents[1] / "data" / "tully_mudslide.json"
 CASES = {
     "simple": ("TullySimpleAvoidedCrossing", 4.0),
     "dual": ("TullyDualAvoidedCrossing", 7.0),
@@ -39,25 +43,60 @@ def outcomes(name, momentum, count):
     return counts
 
 
-def sizes(name, momentum):
-    return [(name, momentum, 25), pytest.param(name, momentum, 400, marks=pytest.mark.slow)]
-
-
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [400])
 @pytest.mark.parametrize(
-    ("name", "momentum", "count"),
+    ("name", "momentum"),
     [
-        *sizes("simple", 12),
-        *sizes("dual", 30),
-        *sizes("extended", 10),
-        pytest.param("simple", 8.5, 400, marks=pytest.mark.slow),
-        pytest.param("dual", 16, 400, marks=pytest.mark.slow),
-        pytest.param("extended", 32, 400, marks=pytest.mark.slow),
+        ("simple", 12),
+        ("dual", 30),
+        ("extended", 10),
+        ("simple", 8.5),
+        ("dual", 16),
+        ("extended", 32),
     ],
 )
 def test_tully_models_agree_with_mudslide(name, momentum, count):
     ours, theirs = outcomes(name, momentum, count) / count
     pooled = (ours + theirs) / 2
     assert (abs(ours - theirs) <= 3 * np.sqrt(2 * pooled * (1 - pooled) / count)).all()
+
+
+def with_our_random_numbers(name, momentum, seed):
+    """mudslide's final state, momentum and population of state 1, from the draws of our `seed`."""
+    import mudslide
+
+    their_name, edge = CASES[name]
+    run = mudslide.SurfaceHoppingMD(
+        getattr(mudslide.models, their_name)(),
+        np.array([-edge]),
+        np.array([momentum / 2000]),
+        0,
+        dt=edge * 25 / momentum,
+        bounds=[-edge, edge],
+        hopping_method="instantaneous",
+        zeta_list=[np.random.default_rng([seed, step]).random() for step in range(1, 2000)],
+        trace_every=10**6,
+    )
+    run.simulate()
+    return [int(run.state), 2000 * run.velocity[0], run.rho[1, 1].real]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_tully_models_follow_mudslide_trajectory_by_trajectory(name):
+    """With the same random numbers there is no statistical error to allow for."""
+    case, edge = json.loads(MUDSLIDE.read_text())[name], CASES[name][1]
+    momentum, theirs, ours = case["momentum"], np.array(case["final"]), []
+    for seed in range(len(theirs)):
+        run = scatter(getattr(models, name), momentum, -edge, dt=edge * 25 / momentum, seed=seed)
+        run.set(decoherence=None, substeps=2, callback=lambda frame: abs(frame.coords[0]) > edge)
+        last = run.kernel(2000).frames[-1]
+        ours.append([last.state, 2000 * last.velocities[0], abs(last.amplitudes[1]) ** 2])
+    assert set(theirs[:, 0]) == {0, 1}
+    # The two hop probabilities differ in second order, and a draw can fall between them.
+    same = np.array(ours)[:, 0] == theirs[:, 0]
+    assert (~same).sum() <= len(same) // 8
+    assert_allclose(np.array(ours)[same], theirs[same], rtol=0, atol=0.01)
 
 
 def test_hops_keep_the_ensemble_equal_to_the_populations():
@@ -131,9 +170,25 @@ def test_decoherence():
     assert abs(off.amplitudes[-1]).max() < 0.8
 
 
+def test_decoherence_on_populations_damps_half_as_fast():
+    free, *damped = (
+        abs(scatter(models.simple, 20, -0.1, **options).kernel(1).amplitudes[1, 1])
+        for options in ({"decoherence": None}, {}, {"decoherence_on": "populations"})
+    )
+    last = scatter(models.simple, 20, -0.1).kernel(1).frames[1]
+    tau = (1 + 0.1 / (1000 * last.velocities[0] ** 2)) / np.ptp(last.energies)
+    assert last.state == 0
+    assert damped[0] / free == pytest.approx(np.exp(-20 / tau))
+    assert (damped[1] / free) ** 2 == pytest.approx(np.exp(-20 / tau))
+
+
 @pytest.mark.parametrize(
     ("options", "error", "words"),
     [
+        ({"energy_limit": 0}, ValueError, "energy_limit=0"),
+        ({"halvings": 99}, ValueError, "halvings=99"),
+        ({"below_gap": "stop"}, ValueError, "set ground_gap"),
+        ({"decoherence_on": "c"}, ValueError, "'populations'"),
         ({"dt": -1}, ValueError, "dt=-1"),
         ({"state": 2}, ValueError, "has 2 states"),
         ({"state": 1.0}, TypeError, "integer"),
@@ -155,3 +210,11 @@ def test_bad_methods():
         SurfaceHopping("tddft").kernel(1)
     with pytest.raises(ValueError, match="not symmetric"):
         scatter(Model(lambda x: ([[0, 1], [0, 0]], np.zeros((1, 2, 2))), [1.0]), 1).kernel(1)
+
+
+if __name__ == "__main__":
+    data = {"made_by": "mudslide 0.12.0, through `PYTHONPATH=tests python` on test_models.py"}
+    for model, (k, count) in {"simple": (20, 8), "dual": (30, 8), "extended": (32, 4)}.items():
+        final = np.round([with_our_random_numbers(model, k, seed) for seed in range(count)], 5)
+        data[model] = {"momentum": k, "final": final.tolist()}
+    MUDSLIDE.write_text(json.dumps(data) + "\n")

@@ -7,7 +7,7 @@ from pyscf.hessian import thermo
 
 from pyscf_ext import samples
 from pyscf_ext.dynamics import ConvergenceError, SurfaceHopping, Trajectory, run_ensemble, wigner
-from pyscf_ext.dynamics._surfaces import molecular_surfaces, nuclear_masses
+from pyscf_ext.dynamics.surfaces import nuclear_masses, surfaces_of
 from pyscf_ext.fci import FCI
 
 
@@ -59,7 +59,7 @@ def test_energy_is_conserved_and_a_resumed_run_is_the_same(make, tmp_path):
 
 
 def test_casscf_rescales_along_a_coupling_that_conserves_momentum():
-    surfaces = molecular_surfaces(casscf())
+    surfaces = surfaces_of(casscf())
     surfaces.solve(surfaces.coords)
     vector = surfaces.coupling(1, 0)
     assert surfaces.has_coupling
@@ -115,6 +115,8 @@ def test_extended_xyz_as_ase_reads_it(tmp_path):
     assert_allclose(last.positions, run.coords[-1] * nist.BOHR, atol=1e-9)
     assert_allclose(last.get_forces(), -run.gradient[-1] * 51.422067, atol=1e-6)
     assert last.get_potential_energy() == pytest.approx(run.energies[-1, 0] * 27.211386)
+    fs = pytest.importorskip("ase.units").fs
+    assert_allclose(last.get_velocities() * fs, run.velocities[-1] * 21.876913, atol=1e-8)
     assert last.info["time"] == pytest.approx(0.48378, abs=1e-5)
 
 

@@ -1,18 +1,16 @@
 """Initial conditions from the Wigner distribution of the harmonic vibrations."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
+from pyscf import gto
 from pyscf.data import nist
-from pyscf.hessian import thermo
 
 from pyscf_ext import _checks
-from pyscf_ext.dynamics._surfaces import nuclear_masses
+from pyscf_ext.dynamics.surfaces import nuclear_masses
 
 
 def wigner(
-    mol: Any,
+    mol: gto.Mole,
     hessian: ArrayLike,
     count: int = 1,
     temperature: float = 0.0,
@@ -28,12 +26,15 @@ def wigner(
         hessian: (natm, natm, 3, 3), as PySCF's `Hessian().kernel()` gives it.
         count: How many samples. A larger count begins with the same ones.
         temperature: In kelvin.
+        seed: Of the random numbers.
         lowest_wavenumber: Modes below this (1/cm), imaginary ones as negative, are left at rest:
             straight lines describe a soft torsion badly. At 0 an imaginary mode is an error.
 
     Returns:
         `count` pairs (coords, velocities), each (natm, 3), in atomic units.
     """
+    from pyscf.hessian import thermo  # it loads all of DFT, which a TD-DFTB run never needs
+
     count, seed = _checks.integer(count, "count", 1), _checks.integer(seed, "seed")
     temperature = _checks.positive(temperature, "temperature", allow_zero=True)
     lowest = _checks.positive(lowest_wavenumber, "lowest_wavenumber", allow_zero=True)

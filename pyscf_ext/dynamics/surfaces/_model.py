@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyscf_ext import _checks
+from pyscf_ext.dynamics.surfaces._base import Memory, Surfaces
+from pyscf_ext.overlap import OverlapOptions, States
 
 
 @dataclass(frozen=True)
@@ -23,21 +25,32 @@ class Model:
     masses: ArrayLike
 
 
-class ModelSurfaces:
-    """The adiabatic states of a `Model`; see `Surfaces` for the methods."""
+class _Eigenvectors(States):
+    """States as columns in the diabatic basis, which does not move."""
+
+    def __init__(self, vectors: np.ndarray) -> None:
+        self.vectors = vectors
+
+    def __len__(self) -> int:
+        return len(self.vectors)
+
+    def overlap(self, ket: States, options: OverlapOptions) -> np.ndarray:
+        assert isinstance(ket, _Eigenvectors)
+        return self.vectors.T @ ket.vectors
+
+
+class ModelSurfaces(Surfaces):
+    """The adiabatic states of a `Model`."""
 
     has_coupling = True
 
     def __init__(self, model: Model) -> None:
         self.potential = model.potential
         self.masses = _checks.real_array(model.masses, "masses", ndim=1)
-        if not (self.masses > 0).all():
-            raise ValueError(f"masses={self.masses} must all be above zero.")
-        self.symbols: list[str] = []
-        self.coords: np.ndarray | None = None
+        self.symbols = []
         self.vectors = self.derivatives = np.empty(0)
 
-    def solve(self, coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def solve(self, coords: np.ndarray) -> np.ndarray:
         v, dv = (_checks.real_array(a, "The model's potential") for a in self.potential(coords))
         if v.shape != (len(v),) * 2 or dv.shape != (len(coords), *v.shape):
             raise ValueError(
@@ -46,12 +59,9 @@ class ModelSurfaces:
             )
         if abs(v - v.T).max() > 1e-10:
             raise ValueError("The model's potential matrix is not symmetric.")
-        energies, vectors = np.linalg.eigh(v)
-        overlap = self.vectors.T @ vectors if self.vectors.size else np.eye(len(v))
-        # Local diabatisation works with any signs; these only make the stored overlaps readable.
-        signs = np.where(overlap.diagonal() < 0, -1, 1)
-        self.vectors, self.derivatives = vectors * signs, dv
-        return energies, overlap * signs
+        energies, self.vectors = np.linalg.eigh(v)
+        self.derivatives = dv
+        return energies
 
     def gradient(self, state: int) -> np.ndarray:
         return self.coupling(state, state)
@@ -59,8 +69,11 @@ class ModelSurfaces:
     def coupling(self, a: int, b: int) -> np.ndarray:
         return self.derivatives @ self.vectors[:, a] @ self.vectors[:, b]
 
-    def memory(self) -> dict[str, np.ndarray]:
+    def states(self) -> States:
+        return _Eigenvectors(self.vectors)
+
+    def memory(self) -> Memory:
         return {"vectors": self.vectors}
 
-    def recall(self, coords: np.ndarray, memory: dict[str, np.ndarray]) -> None:
+    def recall(self, coords: np.ndarray, memory: Memory) -> None:
         self.vectors = memory["vectors"]

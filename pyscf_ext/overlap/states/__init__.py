@@ -19,6 +19,7 @@ __all__ = [
 
 # By name, so that no method is imported for the sake of another.
 register_states("pyscf.tdscf.rhf.TDBase", _response.of_tdscf)
+register_states("pyscf_ext.dftb.response.TDDFT", _response.of_td_dftb)
 register_states("pyscf.adc.radc.RADC", _correlated.of_restricted_adc)
 register_states("pyscf.adc.uadc.UADC", _correlated.of_unrestricted_adc)
 register_states("pyscf.cc.eom_rccsd.EOM", _correlated.of_other_eom)

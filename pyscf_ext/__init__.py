@@ -21,6 +21,7 @@ _PARTS = (
     "samples",
     "semiempirical",
     "sparse",
+    "spectra",
 )
 __all__ = ["show_config", *_PARTS]
 

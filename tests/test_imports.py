@@ -24,7 +24,7 @@ MAY_IMPORT = {
     "nddo": SEMIEMPIRICAL,
     "overlap": {"fci", "mrci", "dftb"},
     "dynamics": {"overlap", "dftb"},
-    "spectra": {"dynamics"},
+    "spectra": set(),
     "samples": set(),
 }
 SOURCES = {

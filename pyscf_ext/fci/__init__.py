@@ -6,12 +6,18 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pyscf_ext.fci._molecule import FCI
     from pyscf_ext.fci._solver import FCISolver
+    from pyscf_ext.fci.nevpt._method import NEVPT
     from pyscf_ext.fci.space._space import BlockedVector
 
-__all__ = ["FCI", "BlockedVector", "FCISolver"]
+__all__ = ["FCI", "NEVPT", "BlockedVector", "FCISolver"]
 
 # Names load on first use: the string tables then come without the solver, and `mpi` only if asked.
-_HOMES = {"FCI": "_molecule", "BlockedVector": "space._space", "FCISolver": "_solver"}
+_HOMES = {
+    "FCI": "_molecule",
+    "BlockedVector": "space._space",
+    "FCISolver": "_solver",
+    "NEVPT": "nevpt._method",
+}
 
 
 def __getattr__(name: str) -> Any:

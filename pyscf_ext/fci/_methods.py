@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pyscf.fci import direct_spin1, spin_op
 
-from pyscf_ext.fci.rdm import _density
+from pyscf_ext.fci.rdm import _density, _three
 from pyscf_ext.fci.rdm._density import Densities
 from pyscf_ext.fci.sigma import _integrals, _sigma, _spin
 from pyscf_ext.fci.sigma._integrals import Integrals
@@ -196,6 +196,31 @@ class VectorMethods(direct_spin1.FCISolver):
     ) -> Matrices:
         """The spin-summed dm1, and dm2[p, q, r, s] = <p+ r+ s q>; <p+ q r+ s> if not `reorder`."""
         return self._spin_summed(fcivec, fcivec, norb, nelec, reorder)
+
+    def make_rdm123(
+        self, fcivec: Any, norb: int, nelec: Any, link_index: Any = None, reorder: bool = True
+    ) -> Matrices:
+        """dm1, dm2, and the spin-summed dm3[p, s, q, t, r, u] = <p+ q+ r+ u t s>.
+
+        Without `reorder`, the matrices are <p+ s q+ t> and <p+ s q+ t r+ u>.
+        """
+        space, c = self._state(fcivec, norb, nelec)
+        dm1, dm2 = self._spin_summed(fcivec, fcivec, norb, nelec, True)
+        dm3 = _three.spin_summed(space.to_dense(c), norb, space.nelec)
+        if not reorder:
+            dm3 = _three.unordered(dm1, dm2, dm3)
+            dm2 = _density.unordered(dm1, dm2)
+        return dm1, dm2, dm3
+
+    def make_rdm123s(
+        self, fcivec: Any, norb: int, nelec: Any, link_index: Any = None, reorder: bool = True
+    ) -> tuple[Matrices, Matrices, Matrices]:
+        """What `make_rdm12s` gives, and (dm3aaa, dm3aab, dm3abb, dm3bbb)."""
+        if not reorder:
+            raise NotImplementedError("make_rdm123s needs reorder=True, as in PySCF.")
+        space, c = self._state(fcivec, norb, nelec)
+        dm3 = _three.spin_resolved(space.to_dense(c), norb, space.nelec)
+        return *self._spin_resolved(fcivec, fcivec, norb, nelec, True), dm3
 
     def trans_rdm1s(
         self, cibra: Any, ciket: Any, norb: int, nelec: Any, link_index: Any = None

@@ -10,10 +10,26 @@ from pyscf_ext.fci._solver import FCISolver
 
 
 class MolecularFCISolver(FCISolver):
-    """A solver whose `kernel` needs no arguments."""
+    """A solver whose `kernel` needs no arguments.
 
-    def __init__(self, mol: Any, singlet: bool, defaults: dict[str, Any], orbsym: Any) -> None:
+    Attributes:
+        mo_coeff: the orbitals of its vectors, (nao, nmo) or (2, nao, nmo); None after a `kernel`
+            with other integrals.
+    """
+
+    _keys = {"mo_coeff"}
+
+    def __init__(
+        self,
+        mol: gto.MoleBase,
+        singlet: bool,
+        defaults: dict[str, Any],
+        orbitals: np.ndarray,
+        orbsym: np.ndarray | None,
+    ) -> None:
         super().__init__(mol, singlet)
+        self._orbitals = orbitals
+        self.mo_coeff: np.ndarray | None = orbitals
         self._defaults, self._orbsym = defaults, orbsym
         # Left empty until `kernel`: a CASSCF labels its active orbitals only if it finds none.
         self.orbsym: Any = None if orbsym is None else ()
@@ -24,6 +40,8 @@ class MolecularFCISolver(FCISolver):
         arguments = self._defaults | kwargs | given
         if np.shape(self.orbsym) == (0,) and arguments["norb"] == self._defaults["norb"]:
             self.orbsym = self._orbsym
+        own = all(arguments[name] is self._defaults[name] for name in ("h1e", "eri"))
+        self.mo_coeff = self._orbitals if own else None
         system = [arguments.pop(name) for name in ("h1e", "eri", "norb", "nelec")]
         return super().kernel(*system, *args[4:], **arguments)
 
@@ -73,4 +91,4 @@ def FCI(mol_or_mf: Any, mo: Any = None, singlet: bool = False) -> FCISolver:
     }
     labelled = mol.symmetry and orbitals.ndim == 2
     orbsym = scf.hf_symm.get_orbsym(mol, mo, mf.get_ovlp()) if labelled else None
-    return MolecularFCISolver(mol, singlet, defaults, orbsym)
+    return MolecularFCISolver(mol, singlet, defaults, orbitals.copy(), orbsym)

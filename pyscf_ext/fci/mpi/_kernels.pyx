@@ -35,19 +35,12 @@ def transpose(const double[:, :] a, double factor, double[:, :] out, int threads
                 out[j, i] = factor * a[i, j]
 
 
-def combine(
-    const double[:, :] a, double f, double g, const double[::1] diagonal, const double[::1] x,
-    double[::1] packed, int threads
-):
-    """packed = f * a + g * packed, plus diagonal * x unless `x` is None."""
+def combine(const double[:, :] a, double f, double g, double[::1] packed, int threads):
+    """packed = f * a + g * packed"""
     cdef int64_t i, j, n = a.shape[1]
-    cdef bint add = x is not None
     for i in prange(a.shape[0], nogil=True, num_threads=threads, schedule="static"):
         for j in range(n):
             packed[i * n + j] = f * a[i, j] + g * packed[i * n + j]
-        if add:
-            for j in range(i * n, i * n + n):
-                packed[j] += diagonal[j] * x[j]
 
 
 def subtract_spin_flips(

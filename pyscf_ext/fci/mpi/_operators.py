@@ -142,7 +142,8 @@ def densities(bra: State, ket: State, order: int, comm: _mpi.Comm) -> _density.D
 
     def opposite() -> np.ndarray:
         result = np.zeros((norb,) * 4)
-        for rows, tasks, tables in _over_rows(comm, states, None, parity, False):
+        tables = _routes.tables(ket.space, parity, False, True)
+        for rows, tasks, _ in _over_rows(comm, states, None, parity, False):
             result += _density.opposite_spin(rows[0], rows[-1], tasks, parity, tables)
         return comm.sum(result)
 

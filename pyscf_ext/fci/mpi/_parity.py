@@ -5,6 +5,7 @@ Each of the two packs one half of it. Of a tile that is its own image, a triangl
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from pyscf_ext import _mpi
 from pyscf_ext._native import load_kernel
 from pyscf_ext.fci.mpi._sweep import kernels
 from pyscf_ext.fci.space._parity import ROUNDING, WORTHWHILE_SIZE, Sector
-from pyscf_ext.fci.space._space import Space, share_of
+from pyscf_ext.fci.space._space import Space, Tile, share_of
 
 _vectors = load_kernel("pyscf_ext.fci.space._vectors")
 
@@ -60,13 +61,16 @@ class DividedSector(Sector):
             block = blocks[tile.irrep]
             yield tile, block[tile.kept], None if tile.given is None else block[tile.given]
 
-    def _fold(
-        self,
-        c: np.ndarray,
-        out: np.ndarray,
-        factors: tuple[float, float, float],
-        product: tuple[np.ndarray, np.ndarray] | None = None,
-    ) -> None:
+    @cached_property
+    def tiles(self) -> list[Tile]:
+        result = []
+        for irrep, _, kept, given, packed in self._tiles:
+            rows, columns = self.space.block_strings(irrep)
+            result.append(Tile(rows[kept[0]], columns[kept[1]], self.sign * (not given), packed))
+        return result
+
+    def pack(self, c: np.ndarray, out: np.ndarray, factor: float = 1.0) -> None:
+        factor *= 0.5**0.5
         comm, threads, requests = self.comm, self.space.threads, []
         for tile, _, given in self._views(c):
             if given is not None:
@@ -75,14 +79,11 @@ class DividedSector(Sector):
                 requests += comm.isend(message, tile.peer, _TAG + (tile.irrep ^ self.space.wfnsym))
         # Triangles come first: they need no message.
         for tile, kept, given in sorted(self._views(c), key=lambda views: views[2] is not None):
-            diagonal, x = (None, None) if product is None else (v[tile.packed] for v in product)
             if given is None:
-                _vectors.fold(
-                    kept, kept, self.sign, factors, diagonal, x, out[tile.packed], threads
-                )
+                _vectors.fold(kept, kept, self.sign, factor, out[tile.packed], threads)
             else:
                 _mpi.wait(requests)
-                kernels.combine(kept, *factors[:2], diagonal, x, out[tile.packed], threads)
+                kernels.combine(kept, factor, self.sign * factor, out[tile.packed], threads)
 
     def unpack(self, x: np.ndarray, out: np.ndarray) -> None:
         comm, threads, requests, arriving = self.comm, self.space.threads, [], []

@@ -5,7 +5,6 @@ Gan et al., J. Chem. Phys. 119, 47 (2003), section III B.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -75,6 +74,11 @@ class SharedOperator(_sigma.Operator):
         super().__init__(integrals, space)
         self.comm = comm
 
+    def diagonal(self, c: np.ndarray | None = None, *args: Any, **kwargs: Any) -> np.ndarray:
+        """A product with the diagonal is rank 0's task, so that the sum over ranks has it once."""
+        factor = kwargs.pop("factor", 1.0) * (c is None or self.comm.rank == 0)
+        return super().diagonal(c, *args, factor=factor, **kwargs)
+
     def add_off_diagonal(
         self,
         c: np.ndarray,
@@ -115,14 +119,10 @@ class ReplicatedBasis(Basis):
     def _gathered(self, x: np.ndarray) -> np.ndarray:
         return self._comm.allgather(x, self._counts)
 
-    @cached_property
-    def diagonal(self) -> np.ndarray:
-        return self._whole.diagonal[self._mine]
+    def make_diagonal(self) -> np.ndarray:
+        return self._whole.make_diagonal()[self._mine].copy()
 
     def product(self, x: np.ndarray, single: bool = False) -> np.ndarray:
-        # The sum over ranks must count the diagonal term once: each rank gives its own slice's.
-        diagonal = self._whole.diagonal
-        diagonal[: self._mine.start] = diagonal[self._mine.stop :] = 0
         partial = self._whole.product(self._gathered(x), single)
         return self._comm.reduce_scatter(partial, self._counts)
 

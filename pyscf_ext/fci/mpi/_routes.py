@@ -24,14 +24,26 @@ def _steps(piece: Space, most: int) -> int:
     return 1 if piece.rows[1] == 1 else max(1, min(size // STEP_SIZE, most))
 
 
-def _shuffled(batches: _tables.Batches, links: _tables.Links) -> tuple:
-    """The tables with their chunks renumbered, in an order that scatters neighbours.
+def _scattered(chunks: int) -> np.ndarray:
+    """An order of the chunks that scatters neighbours.
 
     With transposition symmetry a batch costs in proportion to the number of its chunk, which would
     otherwise put most of the work on the last ranks' rows.
     """
+    return np.argsort(np.arange(chunks) * 0.6180339887 % 1)
+
+
+@lru_cache(maxsize=8)
+def tables(
+    piece: Space, half: bool, single: bool, density: bool = False
+) -> tuple[_tables.Batches, _tables.Links]:
+    """The tables of sigma or of the density matrices, with their chunks renumbered for `half`."""
+    batches = _sigma.batches_of(piece, single)
+    links = _tables.links(piece.beta, None) if density else _sigma.links_of(piece)
+    if not half or piece.rows[1] == 1:
+        return batches, links
     counts = np.diff(links.chunk_start)
-    order = np.argsort(np.arange(counts.size) * 0.6180339887 % 1)
+    order = _scattered(counts.size)
     number = np.argsort(order).astype(np.int32)
     segments = links.segments[np.argsort(number.repeat(counts), kind="stable")]
     links = links._replace(chunk_start=np.append(0, np.cumsum(counts[order])), segments=segments)
@@ -55,9 +67,7 @@ def schedule(piece: Space, half: bool, single: bool, threads: int) -> Schedule:
     `threads` must be the same on all ranks.
     """
     rank, ranks = piece.rows
-    batches, links = _sigma.batches_of(piece, single), _tables.links(piece.beta)
-    if half and ranks > 1:
-        batches, links = _shuffled(batches, links)
+    batches, links = tables(piece, half, single)
     owners, position = np.zeros(piece.dense_shape[0], np.int64), np.zeros(piece.dense_shape[0])
     for members in piece.alpha.members:
         position[members] = np.arange(members.size) / max(1, members.size)

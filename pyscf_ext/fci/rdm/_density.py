@@ -12,8 +12,9 @@ from pyscf_ext.fci.space import _tables
 from pyscf_ext.fci.space._parity import parity_of
 from pyscf_ext.fci.space._space import WHOLE, Rows, Share, Space, State, share_of
 
-_opposite = load_kernel("pyscf_ext.fci.sigma._opposite")
-_same = load_kernel("pyscf_ext.fci.sigma._same")
+_kernels = load_kernel("pyscf_ext.fci.rdm._kernels")
+
+PANEL_ROW_BYTES = 1536  # tuned on (12e,12o): longer rows have fewer sums over the lanes
 
 
 class Densities(NamedTuple):
@@ -33,15 +34,14 @@ def same_spin(bra: State, ket: State, spin: int, k: int, tasks: Share = WHOLE) -
     size = space.norb if k == 1 else space.norb * (space.norb - 1) // 2
     if strings.n < k or not (space.size and bra.space.size):
         return np.zeros((size, size))
-    width = _sigma.panel_width(space, spin, 8)
+    width = _sigma.panel_width(space, spin, 8, PANEL_ROW_BYTES)
     left, right = (_sigma.panels(state.space, spin, width) for state in (bra, ket))
-    part = share_of(len(right), tasks)
-    if part.start == part.stop:
-        return np.zeros((size, size))
-    family = _tables.families(strings, k)
-    return _same.density(
-        size, family, spin, bra.data, left[part], ket.data, right[part], bra is ket, space.threads
-    )
+    chosen = np.arange(len(right))[share_of(len(right), tasks)]
+    family, total = _tables.families(strings, k), np.zeros((size, size))
+    for some in _sigma.in_calls(chosen, _sigma.same_work(right[chosen], family), space.threads):
+        vectors = bra.data, left[some], ket.data, right[some]
+        total += _kernels.same_spin(size, family, spin, *vectors, bra is ket, space.threads)
+    return total
 
 
 def opposite_spin(
@@ -58,11 +58,16 @@ def opposite_spin(
     space = ket.space
     if not len(tasks):
         return np.zeros((space.norb,) * 4)
-    tables = tables or (_sigma.batches_of(space), _tables.links(space.beta))
-    threads = min(space.threads, len(tasks))
-    lower = _opposite.density(*tables, bra, ket, parity, tasks, threads)
-    upper = lower if bra is ket else _opposite.density(*tables, ket, bra, parity, tasks, threads)
-    both = lower + upper.transpose(1, 0, 3, 2)
+    batches, links = tables or (_sigma.batches_of(space), _tables.links(space.beta, None))
+    sums = np.zeros((1 if bra is ket else 2, space.norb**2, links.pairs.size))
+    work = len(sums) * _sigma.opposite_work(space, tasks, batches)
+    for some in _sigma.in_calls(tasks, work, space.threads):
+        threads = min(space.threads, len(some))
+        sums += _kernels.opposite_spin(batches, links, bra, ket, parity, some, threads)
+    halves, used = np.zeros((len(sums), *(space.norb,) * 4)), links.pairs >= 0
+    for half, values in zip(halves, sums, strict=True):
+        half.reshape(space.norb**2, -1)[links.pairs[used]] = values.T[used]
+    both = halves[0] + halves[-1].transpose(1, 0, 3, 2)
     np.einsum("rrpq->rpq", both)[:] *= 0.5
     return both + both.transpose(2, 3, 0, 1) if parity else both.transpose(2, 3, 0, 1).copy()
 

@@ -3,6 +3,7 @@
 The split is that of Gan et al., J. Chem. Phys. 119, 47 (2003), equations 5 and 10.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -11,21 +12,24 @@ from pyscf_ext._native import load_kernel
 from pyscf_ext.fci.sigma._integrals import Integrals
 from pyscf_ext.fci.space import _tables
 from pyscf_ext.fci.space._parity import add_mirror, parity_of
-from pyscf_ext.fci.space._space import WHOLE, Rows, Share, Space, share_of
+from pyscf_ext.fci.space._space import WHOLE, Rows, Share, Space, Tile, share_of
 
 _opposite = load_kernel("pyscf_ext.fci.sigma._opposite")
 _same = load_kernel("pyscf_ext.fci.sigma._same")
 _vectors = load_kernel("pyscf_ext.fci.space._vectors")
 
-PANEL_ROW_BYTES = 768
+# Tuned on (12e,12o) and (14e,14o), with 32 kB and 1 MB in the first two levels of cache.
+PANEL_ROW_BYTES = 256
 PANEL_BYTES = 16 << 20
+TILE_BYTES = 16_000  # of the integral blocks that neighbouring links share
+CALL_WORK = 1e9  # vector multiplications of a thread between returns to Python: under a second
 
 
-def panel_width(space: Space, spin: int, itemsize: int) -> int:
+def panel_width(space: Space, spin: int, itemsize: int, row_bytes: int | None = None) -> int:
     """Spectator strings in a panel: whole register tiles, and some panels for every thread."""
     tile = 2 * _opposite.vector_bytes
     strings, spectators = space.longest[spin], space.longest[1 - spin]
-    wanted = min(PANEL_ROW_BYTES, PANEL_BYTES // max(1, strings))
+    wanted = min(row_bytes or PANEL_ROW_BYTES, PANEL_BYTES // max(1, strings))
     per_thread = -(-spectators * itemsize // (space.threads * tile))
     return max(1, min(wanted // tile, per_thread)) * tile // itemsize
 
@@ -75,6 +79,35 @@ def batches_of(space: Space, single: bool = False) -> _tables.Batches:
     return _tables.batches(space.alpha, _opposite.vector_bytes // (4 if single else 8))
 
 
+def links_of(space: Space) -> _tables.Links:
+    """The beta links of sigma, in the largest tiles whose integrals fit in the cache."""
+    empty = 1 - (space.nelec[0] - 1) / space.norb
+    n = max(np.bincount(space.orbsym)) * empty
+    blocks = TILE_BYTES / (n * (n + 1) / 2 * _opposite.vector_bytes)
+    tiles = [(4, 4), (3, 4), (3, 3), (2, 3), (2, 2), (1, 2)]
+    return _tables.links(space.beta, next((t for t in tiles if t[0] * t[1] <= blocks), (1, 1)))
+
+
+def in_calls(tasks: np.ndarray, work: float, threads: int) -> list[np.ndarray]:
+    """The tasks, which take `work` multiplications, in runs so short that Ctrl-C is answered."""
+    calls = 1 + int(work * 8 / _opposite.vector_bytes / (CALL_WORK * threads))
+    length = -(-len(tasks) // (calls * threads)) * threads
+    return [tasks[first : first + length] for first in range(0, len(tasks), max(1, length))]
+
+
+def opposite_work(space: Space, tasks: np.ndarray, batches: _tables.Batches) -> float:
+    """About the multiplications of some batches. Symmetry saves some, but makes each dearer."""
+    (na, nb), norb, whole = space.nelec, space.norb, space.piece()
+    each = na * (norb - na + 1) * nb * (norb - nb + 1) / 2 / len(whole.tiles) ** 0.5
+    return whole.size * each * len(tasks) / len(batches.chunk)
+
+
+def same_work(cuts: np.ndarray, families: _tables.Families) -> float:
+    """About the multiplications of some panels."""
+    per_string = families.largest * len(families.members) / (families.members[:, 0].max() + 1)
+    return float(cuts[:, 3] @ cuts[:, 4]) * per_string
+
+
 def one_electron_product(h: tuple[np.ndarray, ...], space: Space, c: np.ndarray) -> np.ndarray:
     """sum h_pq E_pq c for the alpha and beta matrices `h`."""
     out = np.zeros(space.size)
@@ -90,11 +123,11 @@ def work_bytes(space: Space) -> int:
     """An upper estimate of the tables, the integrals and the threads' buffers of the kernels."""
     norb, total = space.norb, 10 * 8 * space.norb**4
     for n, count in set(zip(space.nelec, space.dense_shape, strict=True)):
-        total += count * (40 * n * n + 70 * n * (norb - n + 2))  # while they are being sorted
+        total += count * (40 * n * n + 80 * n * (norb - n + 2))  # while they are being sorted
     longest = max(space.longest)
     packed_rows = (norb - space.nelec[0] + 1) * longest * _opposite.vector_bytes
     panel = min(longest * PANEL_ROW_BYTES, max(PANEL_BYTES, longest * 2 * _opposite.vector_bytes))
-    blocks = min(norb**4 * _opposite.vector_bytes, 13 << 20)
+    blocks = max(min(norb**4 // 2, 200_000), 16 * norb**2) * _opposite.vector_bytes
     return total + space.threads * (2 * max(packed_rows, panel) + blocks)
 
 
@@ -102,7 +135,8 @@ class Operator:
     """One set of integrals, applied to vectors of one space.
 
     Only the sum of the `add_` parts has a meaning: H without its diagonal. With `single` they work
-    in float32, which errs by about 1e-7 of that sum. With `half`, for restricted integrals and
+    in float32, which errs by about 1e-7 of that sum, and take such vectors too.
+    With `half`, for restricted integrals and
     c = +-c.T, the alpha and opposite-spin parts add up to an X for which X +- X.T is the result.
     """
 
@@ -110,36 +144,54 @@ class Operator:
         self.integrals = integrals
         self.space = space
         self._arrays: dict[tuple, np.ndarray] = {}
+        self._diagonals: dict[bool, tuple[np.ndarray, ...]] = {}
 
-    def _string_energies(self, spin: int, numbers: np.ndarray) -> np.ndarray:
-        eri = self.integrals.eri[2 * spin]
-        interaction = 0.5 * (np.einsum("ppqq->pq", eri) - np.einsum("pqqp->pq", eri))
-        return ((numbers @ interaction + self.integrals.h[spin].diagonal()) * numbers).sum(axis=1)
+    def _diagonal_terms(self, averaged: bool) -> tuple[np.ndarray, ...]:
+        """The energies of all alpha and all beta strings, and the betas' field on each orbital."""
+        if averaged not in self._diagonals:
+            space, (aa, ab, bb) = self.space, self.integrals.eri
+            exchange = np.einsum("pqqp->pq", ab) * (1 - np.eye(space.norb)) * averaged
+            terms = []
+            for strings, h, eri in zip(
+                (space.alpha, space.beta), self.integrals.h, (aa, bb), strict=True
+            ):
+                numbers = strings.numbers().astype(float)
+                pair = np.einsum("ppqq->pq", eri) - np.einsum("pqqp->pq", eri) + exchange / 2
+                terms.append(((numbers @ pair / 2 + h.diagonal()) * numbers).sum(axis=1))
+            field = (np.einsum("ppqq->pq", ab) - exchange / 2) @ numbers.T
+            self._diagonals[averaged] = (*terms, field)
+        return self._diagonals[averaged]
 
     def diagonal(
         self,
         c: np.ndarray | None = None,
-        piece: Space | None = None,
+        tiles: Sequence[Tile] | None = None,
         out: np.ndarray | None = None,
         factor: float = 1.0,
+        add: bool = False,
+        averaged: bool = False,
     ) -> np.ndarray:
-        """The diagonal over a piece (default: the space), times `factor` and any `c`."""
-        piece = piece or self.space
-        out = np.empty(piece.size) if out is None else out
-        coulomb = factor * np.einsum("ppqq->pq", self.integrals.eri[1])
-        inputs = {} if c is None else piece.blocks(c)
-        for irrep, block in piece.blocks(out).items():
-            rows, columns = piece.block_strings(irrep)
-            beta = piece.beta.numbers(columns).astype(float)
-            _vectors.diagonal(
-                factor * self._string_energies(0, piece.alpha.numbers(rows).astype(float)),
-                factor * self._string_energies(1, beta),
-                piece.alpha.occupied[rows],
-                np.einsum("pq,jq->pj", coulomb, beta, order="C"),
-                inputs.get(irrep),
-                block,
-                piece.threads,
-            )
+        """The diagonal over some tiles (default: the space's), times `factor` and any `c`.
+
+        With `add` it is added to `out`. `averaged` takes half the exchange between any two open
+        shells, whatever their spins: such a diagonal commutes with S^2.
+        """
+        tiles = self.space.tiles if tiles is None else tiles
+        out = np.empty(tiles[-1].place.stop if tiles else 0) if out is None else out
+        alpha, beta, field = self._diagonal_terms(averaged)
+        for rows, columns, triangle, place in tiles:
+            if place.stop > place.start:
+                _vectors.diagonal(
+                    factor * alpha[rows],
+                    factor * beta[columns],
+                    self.space.alpha.occupied[rows],
+                    factor * field.take(columns, axis=1),
+                    triangle,
+                    None if c is None else c[place],
+                    add,
+                    out[place],
+                    self.space.threads,
+                )
         return out
 
     def _same_spin_matrix(self, spin: int) -> np.ndarray:
@@ -188,10 +240,10 @@ class Operator:
             eri = self.integrals.eri[1].reshape(piece.norb**2, -1)[flat, flat[:, None]]
             spectators = _spectator_numbers(piece, spin)
             weighted = eri, number, spectators, half, _tables.families(strings, 1)
-        if len(cuts):
-            family = _tables.families(strings, min(2, strings.n))
-            kernel = _same.sigma["float" if single else "double"]
-            kernel(matrix, family, cuts, spin, c, out, piece.threads, weighted)
+        family = _tables.families(strings, min(2, strings.n))
+        kernel = _same.sigma["float" if single else "double"]
+        for some in in_calls(cuts, same_work(cuts, family), piece.threads):
+            kernel(matrix, family, some, spin, c, out, piece.threads, weighted)
 
     def add_opposite_spin(
         self,
@@ -208,16 +260,18 @@ class Operator:
         beta orbitals r and s is occupied and they have one irrep. With this surplus, one product
         with c_I +- c_J serves both directions of a link, which halves the multiplications.
         """
+        space = self.space
+        if not len(tasks) or space.nelec[1] == space.norb:
+            return
+        batches, links = tables or (batches_of(space, single), links_of(space))
         key = (single,)
         if key not in self._arrays:
-            eri = self.integrals.eri[1]
-            eri = eri if self.integrals.restricted else eri.transpose(2, 3, 0, 1)
-            self._arrays[key] = np.ascontiguousarray(eri, "f4" if single else "f8")
-        if len(tasks):
-            threads = min(self.space.threads, len(tasks))
-            tables = tables or (batches_of(self.space, single), _tables.links(self.space.beta))
-            kernel = _opposite.sigma["float" if single else "double"]
-            kernel(self._arrays[key], *tables, c, out, half, tasks, threads)
+            eri = self.integrals.eri[1].reshape(space.norb**2, -1).take(links.pairs, axis=1)
+            self._arrays[key] = eri.astype("f4" if single else "f8", copy=False)
+        kernel = _opposite.sigma["float" if single else "double"]
+        for some in in_calls(tasks, opposite_work(space, tasks, batches), space.threads):
+            threads = min(space.threads, len(some))
+            kernel(self._arrays[key], batches, links, c, out, half, some, threads)
 
     def add_off_diagonal(
         self,

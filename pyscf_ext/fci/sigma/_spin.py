@@ -60,7 +60,8 @@ def product(piece: Space, c: np.ndarray, source: Rows | None = None) -> np.ndarr
         shared = np.ascontiguousarray(-piece.beta.numbers(columns).T, float)
         constants = np.full(rows.size, _constant(piece)), np.zeros(columns.size)
         occupied = piece.alpha.occupied[rows]
-        _vectors.diagonal(*constants, occupied, shared, factors[irrep], block, piece.threads)
+        x, y = factors[irrep].reshape(-1), block.reshape(-1)
+        _vectors.diagonal(*constants, occupied, shared, 0, x, False, y, piece.threads)
         start, flips = _flips(piece.beta, irrep ^ piece.wfnsym)
         _vectors.subtract_spin_flips(
             rows, moves, start, flips, source.data, source.offsets, block, piece.threads

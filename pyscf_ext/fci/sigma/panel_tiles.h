@@ -1,96 +1,121 @@
-/* Same-spin micro-kernels; tiles.h includes this for double and for float. */
+/* Same-spin micro-kernels; tiles.h includes this for double and for float. A member of a family is
+   (row, orbital or pair added, sign). Rows have `width` reals: an even number of vectors. */
 
-ALWAYS_INLINE void NAME(family_tile)(int m, VEC *out, const int64_t *targets, const VEC *in,
-                                     const int64_t *sources, int64_t count, const REAL *strip)
+ALWAYS_INLINE void NAME(family_tile)(int m, int n, VEC *out, int64_t width, const REAL *matrix,
+                                     int64_t stride, const int32_t *rows, const int32_t *members,
+                                     int64_t count, const VEC *x)
 {
-    VEC tile[ROW_TILE][2] = {0};
-    for (int64_t j = 0; j < count; j++) {
-        const VEC *x = in + sources[j];
-        UNROLLED for (int i = 0; i < m; i++) {
-            tile[i][0] += strip[j * ROW_TILE + i] * x[0];
-            tile[i][1] += strip[j * ROW_TILE + i] * x[1];
+    VEC tile[ROW_TILE][COLUMN_TILE];
+    const REAL *line[ROW_TILE];
+    UNROLLED for (int i = 0; i < m; i++) {
+        line[i] = ROW(matrix, rows[3 * i + 1], stride);
+        NAME(prefetch)(out + rows[3 * i] * width, n);
+        UNROLLED for (int c = 0; c < n; c++) tile[i][c] = (VEC){0};
+    }
+    for (const int32_t *end = members + 3 * count; members < end; members += 3, x += n) {
+        int64_t added = members[1];
+        VEC y[COLUMN_TILE];
+        OPAQUE(x);
+        UNROLLED for (int c = 0; c < n; c++) {
+            y[c] = x[c];
+            IN_REGISTER(y[c]);
         }
+        UNROLLED for (int i = 0; i < m; i++)
+            UNROLLED for (int c = 0; c < n; c++) tile[i][c] += line[i][added] * y[c];
     }
     UNROLLED for (int i = 0; i < m; i++) {
-        out[targets[i]] += tile[i][0];
-        out[targets[i] + 1] += tile[i][1];
+        VEC *target = ROW(out, rows[3 * i], width);
+        REAL sign = rows[3 * i + 2];
+        UNROLLED for (int c = 0; c < n; c++) target[c] += sign * tile[i][c];
     }
 }
 
-/* out[row i] += sum_j sign i * sign j * matrix[added i][added j] in[row j] for the members (row,
-   added, sign) of a family. Rows have `width` reals. `following` members, of the next family, are
-   prefetched. `rows` and `strip` are scratch for `count` and `count * ROW_TILE` values. */
-KERNEL void NAME(apply_family)(REAL *out, const REAL *in, int64_t width, const REAL *matrix,
-                                      int64_t stride, const int32_t *members, int64_t count,
-                                      int64_t following, int64_t *rows, REAL *strip)
+ALWAYS_INLINE void NAME(family_columns)(int n, VEC *out, const VEC *in, int64_t width,
+                                        const REAL *matrix, int64_t stride, const int32_t *members,
+                                        int64_t count, int64_t following, VEC *x)
 {
-    width /= (int64_t)(sizeof(VEC) / sizeof(REAL));
-    for (int64_t j = 0; j < count; j++)
-        rows[j] = members[3 * j] * width;
-    for (int64_t first = 0; first < count; first += ROW_TILE) {
-        int64_t m = count - first < ROW_TILE ? count - first : ROW_TILE, ahead[ROW_TILE];
-        const REAL *line[ROW_TILE];
-        REAL sign[ROW_TILE];
-        UNROLLED for (int i = 0; i < ROW_TILE; i++) {
-            const int32_t *member = members + 3 * (i < m ? first + i : first);
-            line[i] = matrix + member[1] * stride, sign[i] = member[2];
-            ahead[i] = (first + i < following ? members[3 * (count + first + i)] : *member) * width;
-        }
-        for (int64_t j = 0; j < count; j++) {
-            int64_t added = members[3 * j + 1];
-            REAL column_sign = members[3 * j + 2];
-            UNROLLED for (int i = 0; i < ROW_TILE; i++)
-                strip[j * ROW_TILE + i] = column_sign * sign[i] * line[i][added];
-        }
-        for (int64_t c = 0; c < width; c += 2) {
-            UNROLLED for (int i = 0; i < ROW_TILE; i++) {
-                __builtin_prefetch((const VEC *)in + ahead[i] + c, 0, 2);
-                __builtin_prefetch((const VEC *)out + ahead[i] + c, 0, 2);
-            }
+    for (int64_t j = 0; j < count; j++) {
+        const VEC *row = ROW(in, members[3 * j], width);
+        REAL sign = members[3 * j + 2];
+        VEC *copy = ROW(x, j, n);
+        UNROLLED for (int c = 0; c < n; c++) copy[c] = sign * row[c];
+    }
+    for (int64_t first = 0, m; first < count; first += m) {
+        int64_t left = count - first; /* a short last tile would wait for its own sums */
+        m = left >= 2 * ROW_TILE ? ROW_TILE : left > ROW_TILE ? (left + 1) / 2 : left;
+        for (int64_t j = first; j < first + m && j < following; j++)
+            NAME(prefetch)(in + members[3 * (count + j)] * width, n);
 #define TILE(m)                                                                                    \
-    NAME(family_tile)(m, (VEC *)out + c, rows + first, (const VEC *)in + c, rows, count, strip)
-            m == 6 ? TILE(6) : m == 5 ? TILE(5) : m == 4 ? TILE(4)
-                   : m == 3 ? TILE(3) : m == 2 ? TILE(2) : TILE(1);
+    NAME(family_tile)(m, n, out, width, matrix, stride, members + 3 * first, members, count, x)
+        m == 6 ? TILE(6) : m == 5 ? TILE(5) : m == 4 ? TILE(4)
+               : m == 3 ? TILE(3) : m == 2 ? TILE(2) : TILE(1);
 #undef TILE
-        }
     }
 }
 
-ALWAYS_INLINE void NAME(weighted_tile)(int n, VEC *out, const VEC *in, int64_t width,
-                                       const VEC *weights, const VEC *own, const int32_t *pair,
-                                       const int32_t *i, const int32_t *members, int64_t count)
+/* out[row i] += sum_j sign i * sign j * matrix[added i][added j] in[row j] for the members of a
+   family. `following` members, of the next families, may be prefetched. `scratch` has
+   count * COLUMN_TILE vectors. */
+KERNEL void NAME(apply_family)(REAL *out, const REAL *in, int64_t width, const REAL *matrix,
+                               int64_t stride, const int32_t *members, int64_t count,
+                               int64_t following, REAL *scratch)
 {
-    VEC sum[6] = {0}, factor[6] = {0};
-    for (const int32_t *j = members; j < members + 3 * count; j += 3) {
-        const VEC *x = in + j[0] * width, *w = weights + pair[j[1]] * width;
-        REAL sign = j[2];
-        UNROLLED for (int c = 0; c < n; c++) sum[c] += sign * w[c] * x[c];
-        if (own)
-            UNROLLED for (int c = 0; c < n; c++) factor[c] += own[pair[j[1]] * width + c];
-    }
-    UNROLLED for (int c = 0; c < n; c++)
-        out[i[0] * width + c] += (REAL)i[2] * sum[c] + factor[c] * in[i[0] * width + c];
+    width /= LANES;
+#define COLUMNS(n)                                                                                 \
+    NAME(family_columns)(n, (VEC *)out + c, (const VEC *)in + c, width, matrix, stride, members,   \
+                         count, following, (VEC *)scratch)
+    for (int64_t c = 0; c < width; c += COLUMN_TILE)
+        COLUMN_TILE == 2 || width - c >= COLUMN_TILE ? COLUMNS(COLUMN_TILE) : COLUMNS(2);
+#undef COLUMNS
 }
 
-/* For the members (row, orbital, sign) of a family, column by column:
+ALWAYS_INLINE void NAME(weighted_columns)(int n, VEC *out, const VEC *in, int64_t width,
+                                          const VEC *weights, const VEC *own, const int32_t *pair,
+                                          int64_t norb, const int32_t *members, int64_t count,
+                                          int64_t following, VEC *x)
+{
+    for (int64_t j = 0; j < count; j++) {
+        const VEC *row = ROW(in, members[3 * j], width);
+        REAL sign = members[3 * j + 2];
+        VEC *copy = ROW(x, j, n);
+        UNROLLED for (int c = 0; c < n; c++) copy[c] = sign * row[c];
+    }
+    for (int64_t i = 0; i < count; i++) {
+        const int32_t *line = pair + members[3 * i + 1] * norb;
+        int64_t ahead = members[3 * (i < following ? count + i : i)] * width;
+        VEC sum[COLUMN_TILE], factor[COLUMN_TILE], *target = ROW(out, members[3 * i], width);
+        UNROLLED for (int c = 0; c < n; c++) sum[c] = factor[c] = (VEC){0};
+        NAME(prefetch)(in + ahead, n), NAME(prefetch)(out + ahead, n);
+        const VEC *y = x, *self = ROW(x, i, n);
+        for (const int32_t *j = members; j < members + 3 * count; j += 3, y += n) {
+            int64_t at = line[j[1]];
+            const VEC *w = ROW(weights, at, width);
+            OPAQUE(y);
+            UNROLLED for (int c = 0; c < n; c++) sum[c] += w[c] * y[c];
+            if (own) {
+                w = ROW(own, at, width);
+                UNROLLED for (int c = 0; c < n; c++) factor[c] += w[c];
+            }
+        }
+        REAL sign = members[3 * i + 2];
+        UNROLLED for (int c = 0; c < n; c++) target[c] += sign * (sum[c] + factor[c] * self[c]);
+    }
+}
+
+/* For the members of a family of one orbital, column by column:
    out[row i] += sum_j sign i * sign j * weights[ij] in[row j] + sum_j own[ij] in[row i],
-   where ij = pair[orbital i][orbital j]. `own` may be NULL. `following` is as above. */
+   where ij = pair[orbital i][orbital j]. `own` may be NULL. The rest is as above. */
 KERNEL void NAME(apply_weighted)(REAL *out, const REAL *in, int64_t width, const REAL *weights,
                                  const REAL *own, const int32_t *pair, int64_t norb,
-                                 const int32_t *members, int64_t count, int64_t following)
+                                 const int32_t *members, int64_t count, int64_t following,
+                                 REAL *scratch)
 {
-    width /= (int64_t)(sizeof(VEC) / sizeof(REAL));
-    for (int64_t c = 0, n; c < width; c += n) {
-        n = width - c >= 6 ? 6 : 2;
-        for (int64_t k = 0; k < count; k++) {
-            const int32_t *i = members + 3 * k;
-            int64_t ahead = i[k < following ? 3 * count : 0] * width + c;
-#define TILE(n)                                                                                    \
-    (NAME(prefetch)((const VEC *)in + ahead, n), NAME(prefetch)((const VEC *)out + ahead, n),      \
-     NAME(weighted_tile)(n, (VEC *)out + c, (const VEC *)in + c, width, (const VEC *)weights + c,  \
-                         own ? (const VEC *)own + c : NULL, pair + i[1] * norb, i, members, count))
-            n == 6 ? TILE(6) : TILE(2);
-#undef TILE
-        }
-    }
+    width /= LANES;
+#define COLUMNS(n)                                                                                 \
+    NAME(weighted_columns)(n, (VEC *)out + c, (const VEC *)in + c, width,                          \
+                           (const VEC *)weights + c, own ? (const VEC *)own + c : NULL, pair,      \
+                           norb, members, count, following, (VEC *)scratch)
+    for (int64_t c = 0; c < width; c += COLUMN_TILE)
+        COLUMN_TILE == 2 || width - c >= COLUMN_TILE ? COLUMNS(COLUMN_TILE) : COLUMNS(2);
+#undef COLUMNS
 }

@@ -39,6 +39,9 @@ class Basis:
 
     @cached_property
     def diagonal(self) -> np.ndarray:
+        return self.make_diagonal()
+
+    def make_diagonal(self) -> np.ndarray:
         return self.operator.diagonal()
 
     def dot(self, x: np.ndarray, y: np.ndarray) -> float:
@@ -50,7 +53,7 @@ class Basis:
 
     def product(self, x: np.ndarray, single: bool = False) -> np.ndarray:
         """H x."""
-        out = self.diagonal * x
+        out = self.operator.diagonal(x)
         self.operator.add_off_diagonal(x, out, single=single)
         return out
 
@@ -106,24 +109,25 @@ class ParityBasis(Basis):
     def _scratch(self) -> np.ndarray:
         return np.empty((2, self.space.size))
 
-    @cached_property
-    def diagonal(self) -> np.ndarray:
-        whole, packed = self.operator.diagonal(out=self._scratch[0]), np.empty(self.size)
+    def make_diagonal(self) -> np.ndarray:
+        packed = np.empty(self.size)
         for sector, part in self.parts:
-            sector.pack_diagonal(whole, packed[part])
+            self.operator.diagonal(None, sector.tiles, packed[part])
         return packed
 
     def product(self, x: np.ndarray, single: bool = False) -> np.ndarray:
-        out, diagonal = np.empty(self.size), self.diagonal
+        out = np.empty(self.size)
         c, half = self._scratch
+        if single and self.reduce is None:
+            c, half = c.view("f4").reshape(2, -1)
         for sector, part in self.parts:
-            if len(self.parts) > 1 and self.dot(x[part], x[part]) <= self.negligible**2:
-                np.multiply(diagonal[part], x[part], out=out[part])
-                continue
-            sector.unpack(x[part], c)
-            half.fill(0)
-            self.operator.add_off_diagonal(c, half, half=True, single=single)
-            sector.pack_product(half, diagonal[part], x[part], out[part])
+            present = len(self.parts) == 1 or self.dot(x[part], x[part]) > self.negligible**2
+            if present:
+                sector.unpack(x[part], c)
+                half.fill(0)
+                self.operator.add_off_diagonal(c, half, half=True, single=single)
+                sector.pack(half, out[part], 2.0)
+            self.operator.diagonal(x[part], sector.tiles, out[part], add=present)
         return out
 
     def apply(self, function: Map, x: np.ndarray) -> np.ndarray:

@@ -39,7 +39,7 @@ def lowest_determinants(
     energy, alpha, beta = np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64)
     for k in range(pieces):
         piece = operator.space.piece(rows=(rows[0] * pieces + k, rows[1] * pieces))
-        diagonal = operator.diagonal(piece=piece)
+        diagonal = operator.diagonal(tiles=piece.tiles)
         # Any `count` elements bound the lowest ones; the first rows tend to bound them well.
         known = energy if energy.size == count else diagonal[: 100 * count]
         bound = np.partition(known, count - 1)[count - 1] if known.size >= count else np.inf

@@ -4,11 +4,12 @@ The sign is called its parity here. A packed vector holds one half of c, scaled 
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from pyscf_ext._native import load_kernel
-from pyscf_ext.fci.space._space import Space
+from pyscf_ext.fci.space._space import Space, Tile
 
 _vectors = load_kernel("pyscf_ext.fci.space._vectors")
 
@@ -61,30 +62,20 @@ class Sector:
             yield a, b, slice(start, start + size)
             start += size
 
-    def _fold(
-        self,
-        c: np.ndarray,
-        out: np.ndarray,
-        factors: tuple[float, float, float],
-        product: tuple[np.ndarray, np.ndarray] | None = None,
-    ) -> None:
+    @cached_property
+    def tiles(self) -> list[Tile]:
+        space = self.space
+        irreps = [g for g, shape in enumerate(space.shapes) if min(shape) and g <= g ^ space.wfnsym]
+        triangle, stops = 0 if space.wfnsym else self.sign, np.cumsum(self._sizes).tolist()
+        return [
+            Tile(*space.block_strings(irrep), triangle, slice(stop - size, stop))
+            for irrep, size, stop in zip(irreps, self._sizes, stops, strict=True)
+        ]
+
+    def pack(self, c: np.ndarray, out: np.ndarray, factor: float = 1.0) -> None:
+        """The part of c that has this parity, times `factor`. c may be float32."""
         for a, b, part in self._parts(c):
-            diagonal, x = (None, None) if product is None else (v[part] for v in product)
-            _vectors.fold(a, b, self.sign, factors, diagonal, x, out[part], self.space.threads)
-
-    def pack(self, c: np.ndarray, out: np.ndarray) -> None:
-        """The part of c that has this parity."""
-        self._fold(c, out, (0.5**0.5, self.sign * 0.5**0.5, 1))
-
-    def pack_diagonal(self, diagonal: np.ndarray, out: np.ndarray) -> None:
-        """The elements of a symmetric array, unscaled."""
-        self._fold(diagonal, out, (1, 0, 1))
-
-    def pack_product(
-        self, half: np.ndarray, diagonal: np.ndarray, x: np.ndarray, out: np.ndarray
-    ) -> None:
-        """half +- half.T, packed, plus diagonal * x."""
-        self._fold(half, out, (2**0.5, self.sign * 2**0.5, 2), (diagonal, x))
+            _vectors.fold(a, b, self.sign, factor * 0.5**0.5, out[part], self.space.threads)
 
     def unpack(self, x: np.ndarray, out: np.ndarray) -> None:
         for a, b, part in self._parts(out):

@@ -30,6 +30,15 @@ def _length(count: int, share: Share) -> int:
     return part.stop - part.start
 
 
+class Tile(NamedTuple):
+    """A run of a vector that holds a block of determinants, row by row."""
+
+    rows: np.ndarray  # alpha addresses
+    columns: np.ndarray  # beta addresses
+    triangle: int  # 0; or only the lower triangle, with its diagonal for 1 and without for -1
+    place: slice
+
+
 @dataclass(frozen=True)
 class Space:
     """Pairs of an alpha string (row) and a beta string (column) whose irreps multiply to `wfnsym`.
@@ -120,6 +129,14 @@ class Space:
             for irrep, (offset, rows, columns) in enumerate(self.layout.tolist())
             if rows * columns
         }
+
+    @cached_property
+    def tiles(self) -> list[Tile]:
+        return [
+            Tile(*self.block_strings(irrep), 0, slice(offset, offset + rows * columns))
+            for irrep, (offset, rows, columns) in enumerate(self.layout.tolist())
+            if rows * columns
+        ]
 
     def from_dense(self, dense: np.ndarray) -> np.ndarray:
         """The allowed elements of a (na, nb) array; a view of it if all are."""

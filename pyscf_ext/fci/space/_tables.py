@@ -12,7 +12,8 @@ import numpy as np
 from pyscf_ext.fci.space._space import Share, share_of
 from pyscf_ext.fci.space._strings import NIRREP, Strings, removals, strings
 
-LOOK_AHEAD = 8  # links past the end of a table that the prefetch of tiles.h may read
+LOOK_AHEAD = 24  # links past the end of a table that the kernels' prefetch may read
+PAGE = 16  # orbital pairs whose integral blocks are made together
 MAX_LANES = 16
 SEGMENT_LINKS = 24  # links of one orbital pair and sign that a chunk should hold
 
@@ -125,39 +126,73 @@ def batches(spin: Strings, lanes: int) -> Batches:
 
 
 class Links(NamedTuple):
-    """The elements <I|r+ s|J> between beta strings for r >= s, in segments of equal r, s and sign.
+    """The elements <I|r+ s|J> between beta strings, for one direction of each pair r, s.
 
-    Segments are sorted by the chunk of the parent I - r. A chunk's strings fit in the cache.
+    They are sorted by the chunk of the parent I - r, since a chunk's strings fit in the cache, and
+    then into segments of equal irreps and page of pairs.
     """
 
     chunk_start: np.ndarray  # (nchunks + 1,)
-    segments: np.ndarray  # (nsegments, 7): r, s, irrep of I, irrep of J, negative, start, stop
-    columns: np.ndarray  # (nlinks, 2): the positions of I and J in their irreps
+    segments: np.ndarray  # (nsegments, 5): irrep of I, irrep of J, page, start, stop
+    columns: np.ndarray  # (nlinks, 3): I and J in their irreps; 2 * pair in the page + negative
+    pairs: np.ndarray  # (npages * PAGE,): r * norb + s, or -1 for padding
+
+
+def _pages(orbsym: np.ndarray, tile: tuple[int, int], diagonal: bool) -> tuple[np.ndarray, ...]:
+    """`Links.pairs`, and by r * norb + s the place of a pair in them and the number of its tile."""
+    norb = len(orbsym)
+    rank = np.tril(orbsym[:, None] == orbsym, -1).sum(axis=1)
+    r, s = np.tril_indices(norb, 0 if diagonal or norb == 1 else -1)
+    keys = np.array([rank[s] // tile[1], rank[r] // tile[0], orbsym[s], orbsym[r] ^ orbsym[s]])
+    order = np.lexsort(keys)
+    flat, keys = (r * norb + s)[order], keys[:, order]
+    padded = -(-np.bincount(keys[3]) // PAGE) * PAGE
+    places = (np.cumsum(padded) - padded)[keys[3]] + np.arange(flat.size)
+    places -= np.searchsorted(keys[3], keys[3])
+    pairs, (place, number) = np.full(padded.sum(), -1), np.zeros((2, norb**2), np.int64)
+    pairs[places], place[flat] = flat, places
+    number[flat] = np.cumsum(np.diff(keys, prepend=-1).any(axis=0)) - 1
+    return pairs, place, number
 
 
 @lru_cache(maxsize=8)
-def links(spin: Strings) -> Links:
-    parents = _parents(spin)
+def links(spin: Strings, tile: tuple[int, int] | None) -> Links:
+    """For sigma, or with no `tile` for density matrices.
+
+    Sigma has r != s, with the higher irrep in I. Its links come in tiles of so many r by so many s,
+    and within a tile those that share strings are neighbours: both the integrals and the strings
+    then stay in the first-level cache. Density matrices have r >= s, sorted by pair and sign.
+    """
+    parents, norb = _parents(spin), spin.norb
     width = parents.child.shape[1]
-    flat = np.flatnonzero(parents.orbital[:, :, None] >= parents.orbital[:, None, :])
+    above = parents.orbital[:, :, None] - parents.orbital[:, None, :]
+    flat = np.flatnonzero(above > 0 if tile else above >= 0)
     left, parent = flat // width, flat // width**2
     right = parent * width + flat % width
     child, orbital, sign = parents.child.ravel(), parents.orbital.ravel(), parents.sign.ravel()
-    i, j = child[left], child[right]
-    dims = (int(parents.chunk[-1]) + 1, spin.norb, spin.norb, NIRREP, NIRREP, 2)
-    fields = (
-        orbital[left],
-        orbital[right],
-        spin.irrep[i],
-        spin.irrep[j],
-        sign[left] != sign[right],
-    )
-    key = np.ravel_multi_index((parents.chunk[parent], *fields), dims)
-    order = np.argsort(key, kind="stable")
+    i, j, pair = child[left], child[right], orbital[left] * norb + orbital[right]
+    negative = sign[left] != sign[right]
+    pairs, place, number = _pages(spin.orbsym, tile or (1, 1), tile is None)
+    if tile:
+        i, j = np.where(spin.irrep[i] < spin.irrep[j], (j, i), (i, j))
+    dims = (int(parents.chunk[-1]) + 1, NIRREP, NIRREP, pairs.size // PAGE)
+    fields = parents.chunk[parent], spin.irrep[i], spin.irrep[j], place[pair] // PAGE
+    key = np.ravel_multi_index(fields, dims)
+    code = place[pair] % PAGE * 2 + negative
+    if tile:
+        bits = np.uint64(1) << (np.arange(norb) % 64).astype(np.uint64)
+        inside = np.zeros(number.max() + 1, np.uint64)
+        for orbitals in np.divmod(pairs[pairs >= 0], norb):
+            np.bitwise_or.at(inside, number[pairs[pairs >= 0]], bits[orbitals])
+        outside = np.bitwise_or.reduce(bits[spin.occupied], axis=1)[i] & ~inside[number[pair]]
+        order = np.lexsort((outside, key * inside.size + number[pair]))
+    else:
+        order = np.argsort(key * 2 * PAGE + code, kind="stable")
     key = key[order]
-    columns = np.zeros((key.size + LOOK_AHEAD, 2), np.int32)
-    columns[: key.size, 0], columns[: key.size, 1] = spin.local[i[order]], spin.local[j[order]]
+    columns = np.zeros((key.size + LOOK_AHEAD, 3), np.int32)
+    for k, values in enumerate([spin.local[i], spin.local[j], code]):
+        columns[: key.size, k] = values[order]
     start = np.flatnonzero(np.diff(key, prepend=-1))
     chunk, *described = np.unravel_index(key[start], dims)
-    segments = np.column_stack([*described, start, np.append(start[1:], key.size)])
-    return Links(np.searchsorted(chunk, np.arange(dims[0] + 1)), segments, columns)
+    segments = np.column_stack([*described, start, np.append(start, key.size)[1:]])
+    return Links(np.searchsorted(chunk, np.arange(dims[0] + 1)), segments, columns, pairs)

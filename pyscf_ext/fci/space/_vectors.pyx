@@ -3,57 +3,93 @@
 
 import numpy as np
 
+from cython cimport floating
 from cython.parallel cimport prange, threadid
 from libc.math cimport fabs, sqrt
 from libc.stdint cimport int32_t, int64_t
-from libc.string cimport memcpy
 
+from pyscf_ext.fci.space.rows cimport __builtin_prefetch, gather_rows, scatter_rows
 
-cdef extern from "rows.h" nogil:
-    void gather_rows(void *out, int64_t stride, double **rows, const int32_t *signs,
-                     int64_t nrows, int64_t start, int64_t stop)
-    void scatter_rows(const void *packed, int64_t stride, double **rows, const int32_t *signs,
-                      int64_t nrows, int64_t start, int64_t stop)
-    void __builtin_prefetch(const void *address)
 
 cdef enum:
     TILE = 32  # rows that are transposed together
     RUN = 32  # and columns
+    LINE = 256  # diagonal elements summed together
+
+cdef struct Block:
+    char *data
+    int64_t rows, columns, stride  # the stride counts elements
+
+
+cdef Block block_of(array):
+    """A matrix of float64 or float32 with contiguous rows."""
+    return Block(
+        <char *><size_t>array.ctypes.data, array.shape[0], array.shape[1],
+        array.strides[0] // array.itemsize,
+    )
+
+
+cdef inline int64_t row_start(int64_t i, int64_t columns, int triangle) noexcept nogil:
+    """Where row i starts in a packed block: a triangle has its diagonal only if `triangle` > 0."""
+    return i * (i + triangle) // 2 if triangle else i * columns
+
+
+cdef void diagonal_row(
+    double energy, const double *columns, const int32_t *occupied, int64_t count,
+    const double *coulomb, int64_t stride, int64_t n, const double *c, bint add, double *out
+) noexcept nogil:
+    cdef double d[LINE]
+    cdef const double *line
+    cdef int64_t first = 0, j, k, m
+    while first < n:
+        m = min(<int64_t>LINE, n - first)
+        for j in range(m):
+            d[j] = energy + columns[first + j]
+        for k in range(count):
+            line = coulomb + occupied[k] * stride + first
+            for j in range(m):
+                d[j] += line[j]
+        for j in range(m if c != NULL else 0):
+            d[j] *= c[first + j]
+        for j in range(m if add else 0):
+            d[j] += out[first + j]
+        for j in range(m):
+            out[first + j] = d[j]
+        first += m
 
 
 def diagonal(
     const double[::1] row_energy, const double[::1] column_energy, const int32_t[:, ::1] occupied,
-    const double[:, ::1] coulomb, const double[:, ::1] c, double[:, ::1] out, int threads
+    const double[:, ::1] coulomb, int triangle, const double[::1] c, bint add, double[::1] out,
+    int threads
 ):
-    """out = d * c, or d if `c` is None.
+    """out = d * c, or d if `c` is None, over a block or its packed triangle; with `add`, out +=.
 
     d[i, j] = row_energy[i] + column_energy[j] + sum_k coulomb[occupied[i, k], j].
     """
-    cdef int64_t i, j, k, n = out.shape[1]
-    cdef bint multiply = c is not None
-    cdef double *row
-    cdef const double *line
-    for i in prange(out.shape[0], nogil=True, num_threads=threads, schedule="static"):
-        row = &out[i, 0]
-        for j in range(n):
-            row[j] = row_energy[i] + column_energy[j]
-        for k in range(occupied.shape[1]):
-            line = &coulomb[occupied[i, k], 0]
-            for j in range(n):
-                row[j] += line[j]
-        if multiply:
-            for j in range(n):
-                row[j] *= c[i, j]
+    cdef int64_t i, start, n = column_energy.shape[0], count = occupied.shape[1]
+    cdef const int32_t *orbitals = &occupied[0, 0] if count else NULL
+    cdef const double *factors = NULL
+    if c is not None:
+        factors = &c[0]
+    for i in prange(row_energy.shape[0], nogil=True, num_threads=threads, schedule="static",
+                    chunksize=TILE):
+        start = row_start(i, n, triangle)
+        diagonal_row(
+            row_energy[i], &column_energy[0], orbitals + i * count, count, &coulomb[0, 0], n,
+            row_start(i + 1, n, triangle) - start, factors + start if factors != NULL else NULL,
+            add, &out[0] + start,
+        )
 
 
-cdef inline void prefetch_tile(
-    const double[:, :] b, int64_t start, int64_t stop, int64_t column
+cdef inline void prefetch_columns(
+    const floating *b, int64_t stride, int64_t start, int64_t stop
 ) noexcept nogil:
     """The processor does not foresee a walk down the columns."""
     cdef int64_t row, line
     for row in range(start, min(start + RUN, stop)):
-        for line in range(TILE // 8 + 1):
-            __builtin_prefetch(&b[row, column] + 8 * line)
+        for line in range(<int64_t>(TILE * sizeof(floating) // 64 + 1)):
+            __builtin_prefetch(<char *>(b + row * stride) + 64 * line)
 
 
 def mirrors(const double[:, ::1] a, const double[:, :] b, double sign, double tol, int threads):
@@ -68,7 +104,7 @@ def mirrors(const double[:, ::1] a, const double[:, :] b, double sign, double to
         first = tile * TILE
         for j in range(min(first + TILE, stop) if square else stop):
             if j % RUN == 0:
-                prefetch_tile(b, j + RUN, stop, first)
+                prefetch_columns(&b[0, first], b.strides[0] // 8, j + RUN, stop)
             for i in range(first, min(first + TILE, a.shape[0])):
                 if not fabs(a[i, j] - sign * b[j, i]) <= tol:
                     failed[threadid()] = 1
@@ -85,93 +121,91 @@ def add_mirror(double[:, ::1] a, double[:, :] b, double sign, int threads):
         first = tile * TILE
         for j in range(min(first + TILE, stop) if square else stop):
             if j % RUN == 0:
-                prefetch_tile(b, j + RUN, stop, first)
+                prefetch_columns(&b[0, first], b.strides[0] // 8, j + RUN, stop)
             for i in range(max(first, j) if square else first, min(first + TILE, a.shape[0])):
                 total = a[i, j] + sign * b[j, i]
                 a[i, j] = total
                 b[j, i] = sign * total
 
 
-cdef inline int64_t row_start(int64_t i, int64_t columns, bint square, int sign) noexcept nogil:
-    """Where row i starts in a packed block: a triangle with its diagonal only if sign > 0."""
-    return i * (i + sign) // 2 if square else i * columns
-
-
 cdef void fold_rows(
-    const double[:, :] a, const double[:, :] b, int sign, int32_t mirror, int64_t first,
-    int64_t last, double *packed
+    floating *a, Block left, Block right, int32_t sign, double factor, int64_t first, double *packed
 ) noexcept nogil:
-    """packed = a + mirror * b.T, for a tile of rows and off a square block's diagonal."""
-    cdef bint square = &a[0, 0] == &b[0, 0]
-    cdef int64_t i, j, columns = a.shape[1], full = first if square else columns
-    cdef double *rows[TILE]
+    """`fold` for a tile of rows."""
+    cdef floating *b = <floating *>right.data
+    cdef int triangle = sign if a == b else 0
+    cdef int64_t i, j, last = min(first + TILE, left.rows), full = first if a == b else left.columns
+    cdef double *row
+    cdef char *rows[TILE]
     cdef int32_t signs[TILE]
     for i in range(first, last):
-        rows[i - first], signs[i - first] = packed + row_start(i, columns, square, sign), mirror
-        memcpy(rows[i - first], &a[i, 0], full * sizeof(double))
-        for j in range(full, i if square else full):
-            rows[i - first][j] = a[i, j] + mirror * a[j, i]
-    for j in range((full + RUN - 1) // RUN if mirror else 0):
-        prefetch_tile(b, (j + 1) * RUN, full, first)
-        scatter_rows(&b[0, first], b.strides[0] // 8, rows, signs, last - first, j * RUN,
+        row = packed + row_start(i, left.columns, triangle)
+        rows[i - first], signs[i - first] = <char *>row, sign
+        for j in range(full):
+            row[j] = a[i * left.stride + j]
+        for j in range(full, i if triangle else full):
+            row[j] = <double>a[i * left.stride + j] + sign * a[j * left.stride + i]
+        if triangle > 0:
+            row[i] = sqrt(2.0) * a[i * left.stride + i]
+    for j in range((full + RUN - 1) // RUN):
+        prefetch_columns(b + first, right.stride, (j + 1) * RUN, full)
+        scatter_rows(b + first, right.stride, rows, False, signs, last - first, j * RUN,
                      min((j + 1) * RUN, full))
+    j = row_start(last, left.columns, triangle)
+    for i in range(row_start(first, left.columns, triangle), j):
+        packed[i] *= factor
 
 
-def fold(
-    const double[:, :] a, const double[:, :] b, int sign, factors, const double[::1] diagonal,
-    const double[::1] x, double[::1] packed, int threads
-):
-    """packed = f * a + g * b.T, or h * a on a square block's diagonal, for `factors` (f, g, h).
-
-    Rows are contiguous. g is 0 or +-f. Unless `x` is None, diagonal * x is added.
-    """
-    cdef int64_t tile, first, last, i, stop = a.shape[1]
-    cdef bint square = &a[0, 0] == &b[0, 0], add = x is not None
-    cdef double f = factors[0], h = factors[2] / f
+def fold(a, b, int sign, double factor, double[::1] packed, int threads):
+    """packed = factor * (a + sign * b.T), over sqrt(2) on a square block's diagonal."""
+    cdef Block left = block_of(a), right = block_of(b)
     cdef double *data = &packed[0] if packed.shape[0] else NULL
-    cdef int32_t mirror = round(factors[1] / f)
-    for tile in prange((a.shape[0] + TILE - 1) // TILE, nogil=True, num_threads=threads,
+    cdef bint narrow = a.itemsize == 4
+    cdef int64_t tile
+    for tile in prange((left.rows + TILE - 1) // TILE, nogil=True, num_threads=threads,
                        schedule="dynamic"):
-        first = tile * TILE
-        last = min(first + TILE, a.shape[0])
-        fold_rows(a, b, sign, mirror, first, last, data)
-        if square and sign > 0:
-            for i in range(first, last):
-                packed[row_start(i, stop, square, sign) + i] = h * a[i, i]
-        for i in range(row_start(first, stop, square, sign), row_start(last, stop, square, sign)):
-            packed[i] = f * packed[i] + diagonal[i] * x[i] if add else f * packed[i]
+        if narrow:
+            fold_rows(<float *>left.data, left, right, sign, factor, tile * TILE, data)
+        else:
+            fold_rows(<double *>left.data, left, right, sign, factor, tile * TILE, data)
 
 
 cdef void unfold_rows(
-    const double *packed, int sign, double[:, :] a, double[:, :] b, int64_t first, int64_t last
+    floating *a, Block left, Block right, int32_t sign, int64_t first, const double *packed
 ) noexcept nogil:
-    cdef bint square = &a[0, 0] == &b[0, 0]
-    cdef int64_t i, j, columns = a.shape[1], full = first if square else columns
+    cdef floating *b = <floating *>right.data
+    cdef int triangle = sign if a == b else 0
+    cdef int64_t i, j, last = min(first + TILE, left.rows), full = first if a == b else left.columns
     cdef const double *row
-    cdef double *rows[TILE]
+    cdef char *rows[TILE]
     cdef int32_t signs[TILE]
     for i in range(first, last):
-        row = packed + row_start(i, columns, square, sign)
-        rows[i - first], signs[i - first] = &a[i, 0], sign
-        for j in range(i if square else columns):
-            rows[i - first][j] = sqrt(0.5) * row[j]
-        if square:
-            a[i, i] = row[i] if sign > 0 else 0
+        row = packed + row_start(i, left.columns, triangle)
+        rows[i - first], signs[i - first] = <char *>(a + i * left.stride), sign
+        for j in range(i if triangle else left.columns):
+            a[i * left.stride + j] = <floating>(sqrt(0.5) * row[j])
+        if triangle:
+            a[i * left.stride + i] = <floating>row[i] if sign > 0 else 0
             for j in range(first, i):
-                a[j, i] = sign * a[i, j]
+                a[j * left.stride + i] = sign * a[i * left.stride + j]
     for j in range((full + RUN - 1) // RUN):
-        prefetch_tile(b, (j + 1) * RUN, full, first)
-        gather_rows(&b[0, first], b.strides[0] // 8, rows, signs, last - first, j * RUN,
+        prefetch_columns(b + first, right.stride, (j + 1) * RUN, full)
+        gather_rows(b + first, right.stride, rows, True, signs, last - first, j * RUN,
                     min((j + 1) * RUN, full))
 
 
-def unfold(const double[::1] packed, int sign, double[:, :] a, double[:, :] b, int threads):
+def unfold(const double[::1] packed, int sign, a, b, int threads):
     """Fill a and b = sign * a.T from `packed`, keeping the norm."""
+    cdef Block left = block_of(a), right = block_of(b)
     cdef const double *data = &packed[0] if packed.shape[0] else NULL
+    cdef bint narrow = a.itemsize == 4
     cdef int64_t tile
-    for tile in prange((a.shape[0] + TILE - 1) // TILE, nogil=True, num_threads=threads,
+    for tile in prange((left.rows + TILE - 1) // TILE, nogil=True, num_threads=threads,
                        schedule="dynamic"):
-        unfold_rows(data, sign, a, b, tile * TILE, min((tile + 1) * TILE, a.shape[0]))
+        if narrow:
+            unfold_rows(<float *>left.data, left, right, sign, tile * TILE, data)
+        else:
+            unfold_rows(<double *>left.data, left, right, sign, tile * TILE, data)
 
 
 def take(

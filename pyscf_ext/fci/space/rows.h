@@ -7,41 +7,64 @@
 #include "simd.h"
 
 #define KERNEL static __attribute__((noinline, unused)) /* with all registers to itself */
-#define UNROLLED _Pragma("GCC unroll 10")
+#define UNROLLED _Pragma("GCC unroll 16")
 
-typedef double double4 __attribute__((vector_size(32), aligned(8), may_alias));
-typedef float float4 __attribute__((vector_size(16), aligned(4), may_alias));
-typedef int64_t double4_mask __attribute__((vector_size(32)));
-typedef int32_t float4_mask __attribute__((vector_size(16)));
+/* Hides where a pointer came from, so that an unrolled loop adds constants to it. GCC would
+   otherwise compute each address afresh, in more instructions than the arithmetic takes. */
+#define OPAQUE(pointer) __asm__("" : "+r"(pointer))
+#define ROW(base, index, length)                                                                   \
+    ({                                                                                             \
+        __typeof__(base) row_ = (base) + (int64_t)(index) * (length);                              \
+        OPAQUE(row_);                                                                              \
+        row_;                                                                                      \
+    })
 
-#ifdef __clang__
-#define SHUFFLE(type, a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+/* The lanes that interleave the lower (h = 0) or the upper halves of two vectors of n lanes. */
+#define ZIP_1(k, n) k, k + n
+#define ZIP_2(k, n) ZIP_1(k, n), ZIP_1(k + 1, n)
+#define ZIP_4(k, n) ZIP_2(k, n), ZIP_2(k + 2, n)
+#define ZIP_8(k, n) ZIP_4(k, n), ZIP_4(k + 4, n)
+#if VECTOR_BYTES == 64
+#define ZIP_double(h) ZIP_4(4 * h, 8)
+#define ZIP_float(h) ZIP_8(8 * h, 16)
+#elif VECTOR_BYTES == 32
+#define ZIP_double(h) ZIP_2(2 * h, 4)
+#define ZIP_float(h) ZIP_4(4 * h, 8)
 #else
-#define SHUFFLE(type, a, b, ...) __builtin_shuffle(a, b, (type##_mask){__VA_ARGS__})
+#define ZIP_double(h) ZIP_1(h, 2)
+#define ZIP_float(h) ZIP_2(2 * h, 4)
 #endif
 
-#define TRANSPOSE4(type, x)                                                                        \
-    do {                                                                                           \
-        type a = SHUFFLE(type, x[0], x[1], 0, 4, 2, 6), b = SHUFFLE(type, x[0], x[1], 1, 5, 3, 7); \
-        type c = SHUFFLE(type, x[2], x[3], 0, 4, 2, 6), d = SHUFFLE(type, x[2], x[3], 1, 5, 3, 7); \
-        x[0] = SHUFFLE(type, a, c, 0, 1, 4, 5), x[1] = SHUFFLE(type, b, d, 0, 1, 4, 5);            \
-        x[2] = SHUFFLE(type, a, c, 2, 3, 6, 7), x[3] = SHUFFLE(type, b, d, 2, 3, 6, 7);            \
-    } while (0)
+typedef int64_t mask_double __attribute__((vector_size(VECTOR_BYTES)));
+typedef int32_t mask_float __attribute__((vector_size(VECTOR_BYTES)));
+/* As many doubles as a vector of that type has lanes. */
+typedef unaligned_vec wide_double;
+typedef double wide_float __attribute__((vector_size(2 * VECTOR_BYTES), aligned(8), may_alias));
+typedef unaligned_vec unaligned_double;
+typedef unaligned_vecf unaligned_float;
+
+#ifdef __clang__
+#define ZIP(a, b, h) __builtin_shufflevector(a, b, NAME(ZIP)(h))
+#else
+#define ZIP(a, b, h) __builtin_shuffle(a, b, (NAME(mask)){NAME(ZIP)(h)})
+#endif
+
+#define LANES ((int)(VECTOR_BYTES / sizeof(REAL)))
 
 #define REAL double
-#define REAL4 double4
+#define VEC vec
 #define NAME(name) name##_double
 #include "row_tiles.h"
 #undef REAL
-#undef REAL4
+#undef VEC
 #undef NAME
 
 #define REAL float
-#define REAL4 float4
+#define VEC vecf
 #define NAME(name) name##_float
 #include "row_tiles.h"
 #undef REAL
-#undef REAL4
+#undef VEC
 #undef NAME
 
 #define BY_TYPE(name, p) _Generic(*(p), double: name##_double, float: name##_float)

@@ -36,6 +36,9 @@ class TightBinding(ChargeHamiltonian):
         self.core, self.overlap = self._two_centre.core, self._two_centre.overlap
         self.pattern = None if basis.dense else self.overlap
 
+    def on_basis(self, basis: Basis) -> "TightBinding":
+        return TightBinding(self.geometry, basis, self.nspin, self.parametrisation, ())
+
     def matrix_derivatives(self, of_core: Matrix, of_overlap: Matrix) -> Derivatives:
         rows: np.ndarray = self.basis.domain.sum(self._two_centre.derivatives(of_core, of_overlap))
         return rows[:-3], rows[-3:]

@@ -2,21 +2,27 @@
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from typing import Any
+from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
+from pyscf import gto
 
+from pyscf_ext import _checks
 from pyscf_ext.dftb._hamiltonian import TightBinding
 from pyscf_ext.dftb._parametrisation import Options, Parametrisation
-from pyscf_ext.dftb.parameters import Params
-from pyscf_ext.dftb.parameters._published import lineage
+from pyscf_ext.dftb._valence import slater_shells
+from pyscf_ext.dftb.bands import BandMethod
+from pyscf_ext.dftb.parameters import Params, lineage
+from pyscf_ext.dftb.terms import HydrogenRepulsion
 from pyscf_ext.geometry import Geometry
-from pyscf_ext.semiempirical import SemiempiricalSCF
 from pyscf_ext.semiempirical.matrices import Basis
+from pyscf_ext.semiempirical.properties import Exported, SlaterShell
+from pyscf_ext.semiempirical.scf import Communicator
 
 
-class DFTB(SemiempiricalSCF):
-    """Density-functional tight binding for a Mole, or a Cell at the Γ point.
+class DFTB(BandMethod):
+    """Density-functional tight binding for a Mole or a Cell.
 
     It also has the options and results of `semiempirical.SemiempiricalSCF`. An option that is None
     takes the value of the published set; a dictionary overrides it element by element.
@@ -33,6 +39,15 @@ class DFTB(SemiempiricalSCF):
         spin_constants: W of each element, in hartree: a number, or a matrix for its shells.
         ewald_tol: the smallest term of the Ewald sums of a cell with up to 1,000 atoms, as in
             DFTB+. None takes the mesh of larger cells, which is converged, and faster for dynamics.
+        kpts: (nk, 3) in 1 / bohr, as from `cell.make_kpts`, or the three counts of a mesh that is
+            centred on Γ; None for the Γ point alone. `charge` and `spin` are those of one cell.
+        kpts_weights: (nk,), in any scale; None for equal ones.
+        initial_spins: (natm,) alpha minus beta electrons on each atom, to start from.
+        relax_spin: whether both spins share a Fermi level, so that `mol.spin` is only a start.
+        halogen_correction: the repulsion of N and O with Cl, Br and I that was fitted for 3ob.
+        h5_correction: strengthen hydrogen bonds in place of the damping. With disp='d3zero', it
+            gives DFTB3-D3H5, with that method's repulsion of hydrogens.
+        check_repulsion: whether to refuse atoms at a distance that their files do not describe.
 
     >>> mf = DFTB(gto.M(atom="O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59"), "3ob-3-1").run()
     >>> mf.charges, mf.Gradients().kernel()
@@ -46,51 +61,63 @@ class DFTB(SemiempiricalSCF):
     damping_exponent: float | None = None
     spin_constants: Mapping[str, float | Sequence[Sequence[float]]] | None = None
     ewald_tol: float | None = 1e-9
+    initial_spins: ArrayLike | None = None
+    halogen_correction = False
+    h5_correction = False
+    check_repulsion = True
 
-    _keys = set(Options._fields)
+    _keys = {*Options._fields, "initial_spins"}
     _name = "DFTB"
 
     def __init__(
         self,
-        mol: Any,
+        mol: gto.MoleBase,
         params: Params = "mio-1-1",
         solver: str = "auto",
-        comm: Any = None,
+        comm: Communicator | None = None,
+        kpts: ArrayLike | None = None,
     ) -> None:
         self.params = params
         super().__init__(mol, solver, comm)
+        self.kpts = kpts
 
-    def reset(self, mol: Any = None) -> "DFTB":
+    def reset(self, mol: gto.MoleBase | None = None) -> "DFTB":
         """Forget all results, warm starts and parameter files, and take `mol` if it is given."""
         self._parametrised: object = None
         super().reset(mol)
         return self
 
-    @property
-    def spin_populations(self) -> np.ndarray:
-        """(natm,) Mulliken populations of alpha minus beta electrons."""
-        system, step = self._result()
-        spins = system.hamiltonian.variables(step.state_out)["site_spins"]
-        return system.hamiltonian.sites.by_atom(spins).copy()
-
-    def get_hcore(self) -> Any:
-        """H0: an ndarray with the dense solver, else a SciPy CSR matrix.
+    def get_hcore(self) -> Exported:
+        """H0: an ndarray with the dense solver, else a SciPy CSR matrix; or (nk, nao, nao).
 
         The orbitals of each atom are s; x, y, z; xy, yz, z2, xz, x2-y2.
         """
-        hamiltonian: Any = self._prepare().hamiltonian
+        hamiltonian = cast(TightBinding, self._prepare().hamiltonian)
         return hamiltonian.basis.export(hamiltonian.core)
 
-    def get_ovlp(self) -> Any:
+    def get_ovlp(self) -> Exported:
         """The overlap matrix, in the form of `get_hcore`."""
         hamiltonian = self._prepare().hamiltonian
         return hamiltonian.basis.export(hamiltonian.overlap)
 
     def spin_kernel(self) -> np.ndarray:
         """The spin constants W between all sites, (nsite, nsite) in hartree."""
-        hamiltonian: Any = self._current()[0].hamiltonian
+        hamiltonian = cast(TightBinding, self._current()[0].hamiltonian)
         term = hamiltonian.parametrisation.spin_term().at(hamiltonian.sites)
         return term.kernel(np.zeros(len(hamiltonian.sites)))
+
+    def _slater_exponents(self) -> dict[str, list[SlaterShell]]:
+        parametrisation = cast(TightBinding, self._result()[0].hamiltonian).parametrisation
+        return slater_shells(parametrisation.parameters, parametrisation.integrals.highest)
+
+    def _nspin(self, geometry: Geometry) -> int:
+        if not self.relax_spin and self.initial_spins is None:
+            return super()._nspin(geometry)
+        if not self.scc or (self.unrestricted is not None and not self.unrestricted):
+            raise ValueError(
+                "relax_spin and initial_spins need scc=True, and unrestricted orbitals."
+            )
+        return 2
 
     def _valence(self, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
         numbers = np.flatnonzero(np.bincount(geometry.numbers))
@@ -107,11 +134,24 @@ class DFTB(SemiempiricalSCF):
 
     def _fitted_for(self) -> str:
         sets = list(self._parametrisation.parameters.credits)
-        return lineage(sets[0])[-1].split("-")[0] if sets else "these files"
+        family = lineage(sets[0])[-1].split("-")[0] if sets else "these files"
+        return f"{family} with H5" if self.h5_correction else family
 
     def _hamiltonian(self, geometry: Geometry, basis: Basis, nspin: int) -> TightBinding:
         extra = self._shared_terms(geometry)
-        return TightBinding(geometry, basis, nspin, self._parametrisation, extra)
+        if self.h5_correction and str(self.disp).lower() == "d3zero":
+            extra.append(HydrogenRepulsion())
+        hamiltonian = TightBinding(geometry, basis, nspin, self._parametrisation, extra)
+        if self.initial_spins is not None:
+            spins = _checks.real_array(self.initial_spins, "initial_spins", 1)
+            if len(spins) != geometry.natm or (np.abs(spins) > basis.sizes).any():
+                raise ValueError(
+                    f"initial_spins must be {geometry.natm} numbers, none larger than its atom's"
+                    " number of orbitals."
+                )
+            missing = 0 if self.relax_spin else geometry.spin - spins.sum()
+            hamiltonian.initial_spins = spins + missing * basis.sizes / basis.nao
+        return hamiltonian
 
 
 def _comparable(option: object) -> object:

@@ -31,6 +31,9 @@ class Options(NamedTuple):
     damping_exponent: float | None
     spin_constants: Mapping[str, float | Sequence[Sequence[float]]] | None
     ewald_tol: float | None
+    halogen_correction: bool
+    h5_correction: bool
+    check_repulsion: bool
 
 
 class Parametrisation:
@@ -76,7 +79,11 @@ class Parametrisation:
         if self.on_shells:
             self.neutral = occupations[np.arange(3) < self._shells[:, None]]
 
-        self.terms: list[Term] = [terms.Repulsion(parameters, self._species)]
+        self.terms: list[Term] = [
+            terms.Repulsion(parameters, self._species, options.check_repulsion)
+        ]
+        if options.halogen_correction:
+            self.terms.append(terms.HalogenCorrection())
         if options.scc:
             clouds = self._clouds(log)
             self.terms.append(terms.SecondOrder(clouds, self.kinds, options.ewald_tol))
@@ -110,7 +117,9 @@ class Parametrisation:
             derivatives = parameters.hubbard_derivatives(
                 options.hubbard_derivatives, self._shells if self._resolved else None
             )
-        if damping is None and third_order:
+        if options.h5_correction and damping:
+            raise ValueError("h5_correction takes the place of damping_exponent: set only one.")
+        if damping is None and third_order and not options.h5_correction:
             damping = parameters.default("damping_exponent")
         if damping is not None:
             damping = None if damping is False else _checks.positive(damping, "damping_exponent")
@@ -127,12 +136,18 @@ class Parametrisation:
                         f" {'shell_resolved' if shell else 'scc'}=False."
                     )
                 derivative = None if derivatives is None else float(derivatives[a][shell])
-                clouds.append(terms.Cloud(hubbard, derivative, damping if element == "H" else None))
+                zeta = damping if element == "H" else None
+                h5_number = int(self.numbers[a]) * options.h5_correction
+                clouds.append(terms.Cloud(hubbard, derivative, zeta, h5_number))
         return tuple(clouds)
 
 
 def _check(options: Options) -> None:
-    _checks.choice(options.scc, "scc", (True, False))
+    for name in ("scc", "halogen_correction", "h5_correction", "check_repulsion"):
+        _checks.choice(getattr(options, name), name, (True, False))
+    for name in ("shell_resolved", "h5_correction"):
+        if getattr(options, name) and not options.scc:
+            raise ValueError(f"{name}=True needs self-consistent charges, and scc is False.")
     for name in ("third_order", "shell_resolved"):
         _checks.choice(getattr(options, name), name, (None, True, False))
     tolerance = options.ewald_tol

@@ -1,4 +1,4 @@
-"""Slater-Koster blocks and their derivatives, for s, p and d shells.
+"""Slater-Koster blocks and their derivatives, for s, p and d shells; and the repulsion.
 
 With u the direction of the bond, let a_m(u) be the real harmonic of orbital m, scaled so that
 sum a_m^2 = 1 in a shell. For p, a = u and G_m is the unit vector m. For d, a_m = sqrt(3/2) u.Q_m u
@@ -14,7 +14,7 @@ PySCF's order: s; x, y, z; xy, yz, z2, xz, x2-y2.
 import numpy as np
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport fabs, sqrt
+from libc.math cimport exp, fabs, sqrt
 from libc.stdint cimport int32_t, int64_t
 
 from pyscf_ext.semiempirical.radial.tables cimport Table, piece, slope, value
@@ -224,3 +224,46 @@ cdef class TwoCentre:
                     i, p, &of_h[0], &of_s[0], &out[threadid(), 0, 0], &out[threadid(), natm, 0]
                 )
         return result
+
+
+def repulsion(
+    pairs, const int32_t[::1] species, const double[:, ::1] shortest, const double[:, ::1] heads,
+    const int64_t[::1] first, const double[::1] knots, const double[::1] origins,
+    const double[:, ::1] coefficients,
+):
+    """The energy, the number of pairs closer than `shortest`, and dE/d(pairs.positions).
+
+    The knots of the k-th pair of species, and the intervals that they begin, start at first[k].
+    """
+    cdef const int64_t[::1] start = pairs.start
+    cdef const int32_t[::1] image = pairs.image, atom = pairs.atom
+    cdef const double[:, ::1] positions = pairs.positions
+    result = np.zeros((positions.shape[0], 3))
+    cdef double[:, ::1] out = result
+    cdef double vector[3]
+    cdef double r, energy, rise, total = 0, too_close = 0
+    cdef int64_t i, p, k, kind, low, high, other
+    with nogil:
+        for i in range(species.shape[0]):
+            for p in range(start[i], start[i + 1]):
+                for k in range(3):
+                    vector[k] = positions[image[p], k] - positions[i, k]
+                r, other = sqrt(dot(vector, vector)), species[atom[image[p]]]
+                too_close += r < shortest[species[i], other]
+                kind = species[i] * shortest.shape[0] + other
+                low, high, energy, rise = first[kind], first[kind + 1], 0, 0
+                if r < knots[low]:
+                    energy = exp(heads[kind, 1] - heads[kind, 0] * r)
+                    energy, rise = energy + heads[kind, 2], -heads[kind, 0] * energy
+                else:
+                    while high - low > 1:
+                        k = (low + high) // 2
+                        low, high = (k, high) if r >= knots[k] else (low, k)
+                    for k in range(coefficients.shape[1] - 1, -1, -1):
+                        rise = rise * (r - origins[low]) + energy
+                        energy = energy * (r - origins[low]) + coefficients[low, k]
+                total += energy
+                for k in range(3):
+                    out[image[p], k] += rise / r * vector[k]
+                    out[i, k] -= rise / r * vector[k]
+    return total, too_close, result

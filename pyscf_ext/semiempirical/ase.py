@@ -1,7 +1,8 @@
 """DFTB and NDDO as an ASE calculator."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import wraps
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pyscf import gto
@@ -9,6 +10,11 @@ from pyscf.data import nist
 from pyscf.pbc import gto as pbc_gto
 
 from pyscf_ext import _checks
+from pyscf_ext.geometry import cell_options
+from pyscf_ext.semiempirical._method import Scanner, SemiempiricalSCF
+
+if TYPE_CHECKING:
+    from ase import Atoms
 
 _ase = _checks.optional_module("ase.calculators.calculator", "ase")
 _HARTREE = _checks.optional_module("ase.units", "ase").Hartree
@@ -17,76 +23,118 @@ __all__ = ["Calculator"]
 
 # One function of no consequence for every element: the methods bring their own orbitals.
 _PLACEHOLDER_BASIS = [[0, [1.0, 1.0]]]
+_VOIGT = [0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]
+
+
+def _with_option_method(init: Callable[..., None]) -> Callable[..., None]:
+    """Beside a positional argument, the keyword `method` is NDDO's option of that name."""
+
+    @wraps(init)
+    def wrapper(self: "Calculator", *args: object, **options: object) -> None:
+        own = {"method": options.pop("method")} if args and "method" in options else {}
+        init(self, *args, **options)
+        self.set(**own)
+
+    return wrapper
 
 
 class Calculator(_ase.Calculator):  # type: ignore[name-defined]
-    """Energies in eV, forces in eV/Å, charges, and dipoles in e Å; each step starts from the last.
+    """Energies, forces, stress, charges, dipoles and magnetic moments, in ASE's units.
+
+    Each step starts from the last. The atoms repeat along the axes that `pbc` names.
 
     Args:
         method: `dftb.DFTB`, `nddo.NDDO`, or any function that makes one from a Mole or Cell.
-        charge, spin: as for a Mole; by default the sums of the atoms' initial charges and
-            magnetic moments.
-        options: attributes of the method, such as params="3ob-3-1" or conv_tol=1e-5.
+        options: attributes of the method, such as params="3ob-3-1", method="AM1" or
+            kpts=(4, 4, 4). Also `charge` and `spin`, as for a Mole: by default the sums of the
+            atoms' initial charges and magnetic moments. The moments are DFTB's `initial_spins`.
 
     >>> atoms.calc = Calculator(dftb.DFTB, params="3ob-3-1")
     """
 
-    implemented_properties = ["energy", "free_energy", "forces", "charges", "dipole"]
+    implemented_properties = [
+        *("energy", "free_energy", "forces", "stress"),
+        *("charges", "dipole", "magmom", "magmoms"),
+    ]
     discard_results_on_any_change = True
 
-    def __init__(self, method: Callable[[Any], Any], **options: Any) -> None:
+    @_with_option_method
+    def __init__(self, method: Callable[[gto.MoleBase], SemiempiricalSCF], **options: Any) -> None:
+        if not callable(method):
+            raise TypeError(f"method={method!r} must be a class, as in Calculator(nddo.NDDO).")
         self.method = method
-        self.scanner: Any = None  # the calculation itself, after the first step
+        self.scanner: Scanner | None = None  # the calculation itself, after the first step
+        self._last: Atoms | None = None  # the atoms of the scanner's Mole
         super().__init__(**options)
 
     def reset(self) -> None:
         super().reset()
         self.scanner = None
 
-    def _molecule(self, atoms: Any) -> Any:
-        if atoms.pbc.any() and not atoms.pbc.all():
-            raise NotImplementedError(
-                f"pbc={atoms.pbc.tolist()} is not supported: make all three axes periodic, with"
-                " vacuum."
-            )
+    def _molecule(self, atoms: "Atoms") -> gto.MoleBase:
         totals = {
             "charge": atoms.get_initial_charges().sum(),
             "spin": atoms.get_initial_magnetic_moments().sum(),
         }
-        mol = pbc_gto.Cell(a=atoms.cell.array.copy()) if atoms.pbc.all() else gto.Mole()
+        mol = gto.Mole()
+        if atoms.pbc.any():
+            mol = pbc_gto.Cell(**cell_options(atoms.cell.array, atoms.pbc))
+            mol.rcut, mol.mesh = 1.0, [1, 1, 1]  # unused, and slow to estimate
         for name, total in totals.items():
             value = self.parameters.get(name, total)
-            if not abs(value - np.rint(value)) < 1e-6:
+            only_a_start = name == "spin" and self.parameters.get("relax_spin")
+            if not (only_a_start or abs(value - np.rint(value)) < 1e-6):
                 raise ValueError(f"The total {name} is {value:g}; pass a whole number as {name}=.")
-            setattr(mol, name, round(value))
+            totals[name] = round(value)
         mol.atom = list(zip(atoms.get_chemical_symbols(), atoms.positions.tolist(), strict=True))
         mol.basis = dict.fromkeys(atoms.get_chemical_symbols(), _PLACEHOLDER_BASIS)
         mol.verbose = self.parameters.get("verbose", 2)
-        return mol.build(dump_input=False, parse_arg=False)
+        mol.charge, mol.spin = totals["charge"], None  # the method judges the spin, not PySCF
+        mol.build(dump_input=False, parse_arg=False)
+        mol.spin = totals["spin"]
+        return mol
 
-    def _new_scanner(self, mol: Any) -> Any:
-        calculation = self.method(mol)
-        for name, value in self.parameters.items():
-            if name not in ("charge", "spin"):
-                if not hasattr(calculation, name):
-                    raise TypeError(f"{type(calculation).__name__} has no option {name!r}.")
-                setattr(calculation, name, value)
+    def _new_scanner(self, atoms: "Atoms") -> Scanner:
+        calculation = self.method(self._molecule(atoms))
+        options = {k: v for k, v in self.parameters.items() if k not in ("charge", "spin")}
+        moments = atoms.get_initial_magnetic_moments()
+        polarised = options.get("scc", True) and options.get("unrestricted") is not False
+        if moments.any() and polarised and hasattr(calculation, "initial_spins"):
+            options.setdefault("initial_spins", moments)
+        if np.asarray(options.get("kpts")).dtype.kind == "i" and np.shape(options["kpts"]) == (3,):
+            options["kpts"] = np.array(options["kpts"])[np.argsort(~atoms.pbc, kind="stable")]
+        for name, value in options.items():
+            if not hasattr(calculation, name):
+                raise TypeError(f"{type(calculation).__name__} has no option {name!r}.")
+            setattr(calculation, name, value)
         return calculation.as_scanner()
+
+    def _converge(self, atoms: "Atoms") -> Scanner:
+        # Not ASE's own list of changes, which a caller may leave out, or which follows a failure.
+        changes = set(_ase.compare_atoms(self._last, atoms, tol=0))
+        self._last = None
+        if self.scanner is None or changes - {"positions", "cell"}:
+            self.scanner = self._new_scanner(atoms)
+            self.scanner(self.scanner.mol)
+        else:
+            self.scanner(self._molecule(atoms) if "cell" in changes else atoms.get_positions())
+        self._last = atoms
+        if not self.scanner.converged:
+            raise _ase.SCFError(f"The SCF did not converge in {self.scanner.cycles} cycles.")
+        return self.scanner
 
     def calculate(
         self,
-        atoms: Any = None,
+        atoms: "Atoms | None" = None,
         properties: Sequence[str] = ("energy",),
         system_changes: Sequence[str] = tuple(_ase.all_changes),
     ) -> None:
+        """What ASE calls, to put `properties` of `atoms` into `results`."""
         super().calculate(atoms, properties, system_changes)
         if system_changes or not self.results:
-            self.results: dict[str, Any] = {}
-            mol = self._molecule(self.atoms)
-            self.scanner = scanner = self.scanner or self._new_scanner(mol)
-            scanner(mol)
-            if not scanner.converged:
-                raise _ase.SCFError(f"The SCF did not converge in {scanner.cycles} cycles.")
+            self.results: dict[str, float | np.ndarray] = {}
+            scanner = self._converge(self.atoms)
+            self._gradients = scanner.Gradients()
             self.results = {
                 # ASE's "energy" is the estimate at zero electronic temperature.
                 "energy": (scanner.e_tot + scanner.e_free) / 2 * _HARTREE,
@@ -94,5 +142,10 @@ class Calculator(_ase.Calculator):  # type: ignore[name-defined]
                 "charges": scanner.charges.copy(),
                 "dipole": scanner.dip_moment("AU") * nist.BOHR,
             }
-        if "forces" in properties:
-            self.results["forces"] = self.scanner.Gradients().kernel() * (-_HARTREE / nist.BOHR)
+        if {"forces", "stress"} & set(properties) and "forces" not in self.results:
+            self.results["forces"] = self._gradients.kernel() * (-_HARTREE / nist.BOHR)
+        if "stress" in properties and self.atoms.pbc.any():  # else ASE says that there is none
+            self.results["stress"] = self._gradients.get_stress()[_VOIGT] * _HARTREE / nist.BOHR**3
+        if {"magmom", "magmoms"} & set(properties):
+            spins = self._gradients.base.spin_populations
+            self.results |= {"magmoms": spins, "magmom": float(spins.sum())}

@@ -5,13 +5,13 @@ import io
 import ase
 import numpy as np
 import pytest
-from ase.calculators.calculator import SCFError
+from ase.calculators.calculator import PropertyNotImplementedError, SCFError
 from ase.optimize import BFGS
 from dftb.systems import SKEWED, WATER, molecule, moved, run, slope
 from pyscf import md
 from pyscf.geomopt import geometric_solver
 
-from pyscf_ext import dftb, samples
+from pyscf_ext import dftb, nddo, samples
 from pyscf_ext.semiempirical.ase import Calculator
 
 
@@ -109,6 +109,48 @@ def test_ase_options_and_errors():
         atoms.get_potential_energy()
     with pytest.raises(TypeError, match="no option 'convtol'"):
         atoms_of("water", calculator=Calculator(dftb.DFTB, convtol=1e-5)).get_potential_energy()
-    slab = atoms_of("water", cell=[9, 9, 9], pbc=[1, 1, 0], calculator=Calculator(dftb.DFTB))
-    with pytest.raises(NotImplementedError, match="all three axes"):
-        slab.get_potential_energy()
+    with pytest.raises(PropertyNotImplementedError):
+        atoms_of("water", calculator=Calculator(dftb.DFTB)).get_stress()
+
+
+def test_ase_passes_nddo_its_method():
+    expected = nddo.NDDO(molecule("water"), "AM1").kernel() * 27.211386
+    atoms = atoms_of("water", calculator=Calculator(nddo.NDDO, method="AM1"))
+    assert atoms.get_potential_energy() == pytest.approx(expected, abs=1e-4)
+    atoms.calc = Calculator(method=nddo.NDDO)
+    assert abs(atoms.get_potential_energy() - expected) > 1
+
+
+@pytest.mark.parametrize("pbc", [(1, 1, 1), (1, 0, 1), (0, 1, 0)])
+def test_ase_stress_of_crystals_slabs_and_wires(pbc):
+    atoms = atoms_of("water", cell=np.diag([3.1, 3.3, 3.5]), pbc=pbc)
+    kpts = tuple(n if periodic else 1 for n, periodic in zip((2, 3, 4), pbc, strict=True))
+    atoms.calc = Calculator(dftb.DFTB, kpts=kpts, ewald_tol=None, conv_tol=1e-9)
+    cell, stress, volume = (
+        atoms.cell.array.copy(),
+        atoms.get_stress(voigt=False),
+        atoms.get_volume(),
+    )
+    strain = np.array([[3, 1, -2], [1, -1, 2], [-2, 2, 4]]) * np.outer(pbc, pbc) / 5
+
+    def energy(h):
+        atoms.set_cell(cell @ (np.eye(3) + h * strain), scale_atoms=True)
+        return atoms.get_potential_energy()
+
+    assert np.vdot(stress, strain) * volume == pytest.approx(slope(energy, 2e-4), abs=2e-5)
+    axis = np.argmax(pbc)
+    doubled = atoms.repeat(1 + np.eye(3, dtype=int)[axis] * (kpts[axis] - 1))
+    doubled.calc = Calculator(
+        dftb.DFTB, kpts=np.where(np.arange(3) == axis, 1, kpts), ewald_tol=None
+    )
+    expected = kpts[axis] * atoms.get_potential_energy()
+    assert doubled.get_potential_energy() == pytest.approx(expected, abs=1e-6)
+
+
+def test_ase_starts_from_the_magnetic_moments_and_follows_new_atoms():
+    calculator = Calculator(dftb.DFTB)
+    apart = ase.Atoms("H2", [(0, 0, 0), (0, 0, 3)], magmoms=[1, -1], calculator=calculator)
+    assert apart.get_magnetic_moments() == pytest.approx([1, -1], abs=0.01)
+    water = atoms_of("water", calculator=calculator)
+    assert water.get_potential_energy() == pytest.approx(27.211386 * run(molecule("water")).e_tot)
+    assert water.get_magnetic_moment() == 0

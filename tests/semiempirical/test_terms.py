@@ -7,7 +7,7 @@ from dftb.systems import SKEWED, WATER, molecule, slope
 from pyscf_ext import dftb
 from pyscf_ext.semiempirical.terms import Term
 
-CHARGES = (np.array([[4.0, 1.0, -2.0], [-3.0, 3.5, 1.0]]), np.array([0.6, -0.9]))
+CHARGES = (np.array([[4.0, 1.0, -2.0], [-3.0, 3.5, 1.0]]), np.array([0.6, -0.6]))
 FIELD = (0.002, -0.001, 0.003)
 THIRD = {"params": "3ob-3-1"}
 SHELLS = {"shell_resolved": True}
@@ -26,6 +26,18 @@ CASES = {
     "DFTB3 radical": (dftb.DFTB, "methyl", {"spin": 1}, THIRD),
     "DFTB3 shells": (dftb.DFTB, "methanethiol", {"spin": 1, "charge": 1}, THIRD | SHELLS),
     "DFTB3 cell": (dftb.DFTB, WATER, {"a": SKEWED}, THIRD | SHELLS | {"ewald_tol": 1e-14}),
+    "halogen and H5": (
+        dftb.DFTB,
+        "O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59; Cl 0.3 0 -2.4; H 1.4 0.2 -1.7",
+        {"a": 1.5 * SKEWED},
+        THIRD | {"halogen_correction": True, "h5_correction": True, "ewald_tol": 1e-14},
+    ),
+    "slab with k-points": (
+        dftb.DFTB,
+        WATER,
+        {"a": np.diag([3.0, 3.2, 12]), "dimension": 2},
+        {"kpts": (3, 2, 1), "field": (0, 0, 0.003), "point_charges": CHARGES},
+    ),
     "DFTB mesh": (
         dftb.DFTB,
         WATER[:2],

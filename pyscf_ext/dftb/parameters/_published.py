@@ -40,6 +40,8 @@ class PublishedSet:
     hubbard_derivatives: dict[str, float] = field(default_factory=dict)
     damping_exponent: float | None = None
     shell_resolved: bool = False
+    # The shell that the README prescribes for an element beside another: {element: (other, shell)}
+    shells_beside: dict[str, tuple[str, str]] = field(default_factory=dict)
     caveat: str = ""
 
 
@@ -64,6 +66,7 @@ SETS = {
     "pbc-0-3": PublishedSet(
         _shells(s="H", p="C N O F Si", d="Fe"),
         spin_constants=_spin.PBC,
+        shells_beside={"Si": ("O", "d")},
     ),
     "matsci-0-3": PublishedSet(_shells(s="H", p="B C N O Na", d="Al Si P Ti Cu")),
     "halorg-0-1": PublishedSet(

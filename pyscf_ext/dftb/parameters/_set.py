@@ -83,7 +83,9 @@ class ParameterSet:
         result = []
         for a, value in enumerate(self._values("spin_constants", given)):
             if isinstance(value, SpinConstants):
-                value = value.shells if resolved else value.atom
+                # As the sets do for their empty shells, a further one repeats the last.
+                more = max(counts[a] - len(value.shells), 0)
+                value = np.pad(value.shells, (0, more), "edge") if resolved else value.atom
             name, n = f"spin_constants[{self.elements[a]!r}]", counts[a]
             array = _checks.real_array(value, name)
             if array.size == 1:
@@ -109,7 +111,16 @@ class ParameterSet:
             if shell == "f":
                 raise NotImplementedError(f"{element} has an f shell, which is not supported.")
             _checks.choice(shell, f"shells[{element!r}]", SHELLS)
-            if shell not in tabulated:
+            other, prescribed = self.default("shells_beside").get(element, (None, None))
+            if other in self.elements and element not in given:
+                warnings.warn(
+                    f"Where {element} is bound to {other}, this set is meant to be used with"
+                    f" shells={{{element!r}: {prescribed!r}}}, but the default is {shell!r}. Name"
+                    " one of the two to silence this.",
+                    SlaterKosterWarning,
+                    stacklevel=2,
+                )
+            if shell not in (*tabulated, prescribed):
                 raise SlaterKosterError(f"{own.name} has no {shell} shell for {element}.")
             highest.append(SHELLS.index(shell))
             if self.atoms()[a, 2, highest[a] + 1 :].any():
@@ -129,7 +140,8 @@ class ParameterSet:
                     f" the {SHELLS[high]} shell of {second}"
                 )
                 # Some published files have such gaps, and everybody uses them as they are.
-                published = self.default("shells")
+                published, beside = self.default("shells"), self.default("shells_beside")
+                published |= {e: shell for e, (_, shell) in beside.items() if given.get(e) == shell}
                 if all(
                     e in published and given.get(e) in (None, published[e]) for e in (first, second)
                 ):

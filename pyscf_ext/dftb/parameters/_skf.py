@@ -40,7 +40,7 @@ class SlaterKosterError(ValueError):
 
 
 @dataclass(frozen=True, eq=False)
-class Repulsion:
+class Spline:
     """exp(-a r + b) + c below the first knot, then a polynomial in r - origin on each interval."""
 
     head: tuple[float, float, float]
@@ -69,7 +69,7 @@ class SlaterKosterFile:
     name: str
     spacing: float
     table: np.ndarray  # (rows, 20); row k lies at (k + 1) spacing
-    repulsion: Repulsion
+    repulsion: Spline
     atom: np.ndarray | None  # (3, 3): energies, Hubbard values and occupations of s, p and d
     published_as: str | None  # the set that the file's own documentation names
 
@@ -195,16 +195,16 @@ def parse(content: bytes, name: str, homonuclear: bool) -> SlaterKosterFile:
     return SlaterKosterFile(name, spacing, table, repulsion, atom, published and published[1])
 
 
-def _polynomial(records: _Records, fields: list[float]) -> Repulsion:
+def _polynomial(records: _Records, fields: list[float]) -> Spline:
     """sum_{k = 2..9} c_k (cutoff - r)^k."""
     *c, cutoff = fields
     if not 0 <= cutoff <= MAX_RANGE:
         raise records.error(f"the cutoff of the repulsion is {cutoff:g} bohr.")
     coefficients = np.array([0, 0, *c]) * (-1.0) ** np.arange(REPULSION_TERMS)
-    return Repulsion((0, 0, -1), np.array([0, cutoff]), np.array([cutoff]), coefficients[None])
+    return Spline((0, 0, -1), np.array([0, cutoff]), np.array([cutoff]), coefficients[None])
 
 
-def _spline(records: _Records) -> Repulsion | None:
+def _spline(records: _Records) -> Spline | None:
     rest = enumerate(records.lines[records.number :], records.number + 1)
     number = next((n for n, line in rest if line.strip(", \t").lower() == "spline"), None)
     if number is None:
@@ -225,4 +225,4 @@ def _spline(records: _Records) -> Repulsion | None:
             raise records.error(f"the interval {starts[k]:g} to {end:g} bohr is out of sequence.")
         coefficients[k, : len(terms)] = terms
     used = np.logical_and.accumulate(starts < cutoff)
-    return Repulsion((a, b, c), np.append(starts[used], cutoff), starts[used], coefficients[used])
+    return Spline((a, b, c), np.append(starts[used], cutoff), starts[used], coefficients[used])

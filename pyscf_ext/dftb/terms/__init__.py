@@ -1,5 +1,6 @@
 """The terms that only DFTB has."""
 
+from pyscf_ext.dftb.terms._corrections import HalogenCorrection, HydrogenRepulsion
 from pyscf_ext.dftb.terms._coulomb import SecondOrder, ThirdOrder
 from pyscf_ext.dftb.terms._gamma import MIN_HUBBARD, Cloud
 from pyscf_ext.dftb.terms._kinds import Kinds
@@ -8,6 +9,8 @@ from pyscf_ext.dftb.terms._spin import SpinPolarisation
 
 __all__ = [
     "Cloud",
+    "HalogenCorrection",
+    "HydrogenRepulsion",
     "Kinds",
     "MIN_HUBBARD",
     "Repulsion",

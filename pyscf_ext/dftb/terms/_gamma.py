@@ -11,6 +11,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from pyscf.data import radii
 
 from pyscf_ext.semiempirical.electrostatics import REMAINDER_CUTOFF, remainder
 from pyscf_ext.semiempirical.radial import Piecewise, RadialTables
@@ -18,6 +19,10 @@ from pyscf_ext.semiempirical.radial import Piecewise, RadialTables
 MIN_HUBBARD = 0.04  # hartree; the range of s is then 230 bohr
 _NEGLIGIBLE = 1e-10  # hartree: s ends here, as it does in DFTB+
 _SAME_HUBBARD = 3.125e-6  # hartree: below this difference DFTB+ takes two atoms as alike
+# Řezáč, J. Chem. Theory Comput. 13, 4804 (2017): the height of H5's Gaussian for N, O and S; its
+# centre and its full width at half height, in sums of van der Waals radii.
+_H5_HEIGHTS = {7: 0.18, 8: 0.06, 16: 0.21}
+_H5_CENTRE, _H5_WIDTH = 0.714, 0.25
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 
@@ -27,6 +32,7 @@ class Cloud(NamedTuple):
     hubbard: float
     derivative: float | None  # of U with respect to q; None at second order
     damping: float | None  # zeta, for hydrogen
+    h5_number: int = 0  # the atomic number, if the H5 correction is on
 
 
 def shortfall(ua: complex, ub: complex, r: np.ndarray) -> np.ndarray:
@@ -61,13 +67,18 @@ def _third_order(a: Cloud, b: Cloud, r: np.ndarray) -> np.ndarray:
 
 def _short_range(a: Cloud, b: Cloud, r: np.ndarray) -> np.ndarray:
     """r (1/r - gamma)."""
-    return shortfall(a.hubbard, b.hubbard, r) * _damping(a, b, r)
+    plain = shortfall(a.hubbard, b.hubbard, r) * _damping(a, b, r)
+    light, heavy = sorted((a.h5_number, b.h5_number))
+    if light != 1 or heavy not in _H5_HEIGHTS:
+        return plain
+    x = (r / (radii.VDW[light] + radii.VDW[heavy]) - _H5_CENTRE) / _H5_WIDTH
+    return plain - (1 - plain) * _H5_HEIGHTS[heavy] * 16.0 ** -(x**2)
 
 
 @lru_cache(maxsize=1024)
 def _reach(a: Cloud, b: Cloud) -> float:
     grid = np.arange(1.0, 250.0, 0.5)
-    return float(grid[np.argmax(_short_range(a, b, grid) < _NEGLIGIBLE * grid)])
+    return float(grid[np.argmax(np.abs(_short_range(a, b, grid)) < _NEGLIGIBLE * grid)])
 
 
 @lru_cache(maxsize=1024)

@@ -3,49 +3,90 @@
 from functools import cached_property
 
 import numpy as np
+from pyscf.data import elements, nist, radii
 
-from pyscf_ext.dftb.parameters import MAX_RANGE, REPULSION_TERMS, ParameterSet
+from pyscf_ext._native import load_kernel
+from pyscf_ext.dftb.parameters import ParameterSet, SlaterKosterError, Spline
 from pyscf_ext.dftb.terms._kinds import Kinds
+from pyscf_ext.geometry import find_pairs
 from pyscf_ext.semiempirical.terms import Derivatives, Term
+
+_slako = load_kernel("pyscf_ext.dftb._slako")
+
+_BOND = 1.25  # times the sum of the covalent radii; no contact without a bond is this close
+_BROKEN = 0.02  # hartree: in the published sets, a jump is below 2e-4 or above 7
+
+
+def _limit(spline: Spline, bond: float, cores: float, expected: bool) -> tuple[float, str]:
+    """The distance below which `spline` means nothing, and why."""
+    if not spline.coefficients.any():
+        return bond * expected, "has no repulsion, so it cannot describe a bond"
+    (a, b, c), first = spline.head, spline.knots[0]
+    if not first:
+        return 0.0, ""
+    r = np.linspace(first / 200, first, 200)
+    wall = np.exp(np.minimum(b - a * r, 700)) + c
+    joined = np.polynomial.polynomial.polyval(first - spline.origins[0], spline.coefficients[0])
+    if abs(wall[-1] - joined) > _BROKEN:
+        return first, f"has a repulsion that jumps by {wall[-1] - joined:.3g} hartree"
+    return r[wall > cores / r].max(initial=0), "has a repulsion above that of the bare cores"
 
 
 class Repulsion(Term):
-    """The splines of all pairs of species, as one list of intervals, searched in one pass."""
+    """The sum of the splines of the Slater-Koster files.
 
-    def __init__(self, parameters: ParameterSet, species: Kinds) -> None:
-        self.species = species
-        kinds = range(len(parameters.elements))
+    Args:
+        checked: whether to refuse atoms at a distance that their spline does not describe.
+    """
+
+    def __init__(self, parameters: ParameterSet, species: Kinds, checked: bool) -> None:
+        self.species, count = species, len(parameters.elements)
+        kinds = list(np.ndindex(count, count))
         # Always the same one of the files a-b and b-a, so that the order of the atoms is no matter.
-        splines = [parameters.files[min(a, b)][max(a, b)].repulsion for a in kinds for b in kinds]
-        self.cutoffs = np.array([spline.knots[-1] for spline in splines]).reshape(len(kinds), -1)
-        self._heads = np.array([[*spline.head, spline.knots[0]] for spline in splines])
-        # Each spline gets a leading interval of zeros, where its exponential holds.
-        self._starts = np.concatenate(
-            [np.append(-1, s.knots[:-1]) + 2 * MAX_RANGE * k for k, s in enumerate(splines)]
+        files = [parameters.files[min(kind)][max(kind)] for kind in kinds]
+        splines = [file.repulsion for file in files]
+        self._splines = (
+            np.array([spline.head for spline in splines], float),
+            np.cumsum([0] + [len(spline.knots) for spline in splines], dtype=np.int64),
+            np.concatenate([spline.knots for spline in splines], dtype=float),
+            np.concatenate([np.append(spline.origins, 0.0) for spline in splines]),
+            np.vstack([np.pad(spline.coefficients, ((0, 1), (0, 0))) for spline in splines]),
         )
-        self._origins = np.concatenate([np.append(0, spline.origins) for spline in splines])
-        zeros = np.zeros(REPULSION_TERMS)
-        self._coefficients = np.vstack([np.vstack([zeros, s.coefficients]) for s in splines]).T
+        size = radii.COVALENT[[elements.charge(element) for element in parameters.elements]]
+        cores = parameters.atoms()[:, 2].sum(axis=1)
+        # A set with no repulsion at all is meant for electronic structure alone.
+        expected = any(spline.coefficients.any() for spline in splines)
+        limits = [
+            _limit(spline, _BOND * (size[a] + size[b]), cores[a] * cores[b], expected)
+            for spline, (a, b) in zip(splines, kinds, strict=True)
+        ]
+        self._faults = [f"{file.name} {why}" for file, (_, why) in zip(files, limits, strict=True)]
+        self._shortest = checked * np.reshape([limit for limit, _ in limits], (count, count))
+        ends = np.reshape([spline.knots[-1] for spline in splines], (count, count))
+        self._cutoffs = np.maximum(ends, self._shortest)
 
     @cached_property
     def _result(self) -> tuple[float, Derivatives]:
         species = self.species.of_atoms(self.sites.geometry.numbers)
-        pairs = self.sites.pairs(self.cutoffs, species)
-        first, second, vectors = pairs.first, pairs.second, pairs.vectors
-        r = np.sqrt(np.einsum("px,px->p", vectors, vectors))
-        kind = species[first] * len(self.cutoffs) + species[second]
-        interval = np.searchsorted(self._starts, r + 2 * MAX_RANGE * kind, side="right") - 1
-        x = r - self._origins[interval]
-        energy, slope = np.zeros((2, len(r)))
-        for coefficients in self._coefficients[::-1]:
-            slope = slope * x + energy
-            energy = energy * x + coefficients[interval]
-        a, b, c, knot = self._heads[kind].T
-        close = r + 2 * MAX_RANGE * kind < knot + 2 * MAX_RANGE * kind  # rounded as in the search
-        wall = np.exp(b[close] - a[close] * r[close])
-        energy[close], slope[close] = wall + c[close], -a[close] * wall
-        derivatives = self.sites.total(*pairs.derivatives(vectors * (slope / r)[:, None]))
-        return self.sites.domain.sum(float(energy.sum())), derivatives
+        pairs = self.sites.pairs(self._cutoffs, species)
+        *sums, slopes = _slako.repulsion(pairs, species, self._shortest, *self._splines)
+        energy, too_close = self.sites.domain.sum(np.array(sums))
+        if too_close:
+            self._refuse(species)
+        return float(energy), self.sites.total(*pairs.fold(slopes))
+
+    def _refuse(self, species: np.ndarray) -> None:
+        geometry = self.sites.geometry
+        close = find_pairs(geometry, self._shortest * (1 + 1e-12), species=species)
+        i, j = sorted((close.first[0], close.second[0]))
+        raise SlaterKosterError(
+            f"Atoms {geometry.name(i)} and {geometry.name(j)} are"
+            f" {np.linalg.norm(close.vectors[0]) * nist.BOHR:.3f} Å apart. For"
+            f" {geometry.symbols[i]}-{geometry.symbols[j]} below"
+            f" {self._shortest[species[i], species[j]] * nist.BOHR:.3f} Å,"
+            f" {self._faults[species[i] * len(self._shortest) + species[j]]}. Use another set, or"
+            " check_repulsion=False if you need neither energy nor forces."
+        )
 
     def energy(self, q: np.ndarray) -> float:
         return self._result[0]

@@ -9,7 +9,7 @@ from pyscf.grad.rhf import GradientsBase
 
 from pyscf_ext import _mpi
 from pyscf_ext.semiempirical.scf import SelfConsistentField, Step
-from pyscf_ext.semiempirical.terms import Derivatives
+from pyscf_ext.semiempirical.terms import Derivatives, ExternalCharges
 
 Atoms = Sequence[int] | np.ndarray
 NewGeometry = gto.MoleBase | np.ndarray | str | list[object]  # or whatever `Mole.set_geom_` takes
@@ -79,6 +79,23 @@ class Gradients(GradientsBase):
                 f"There is no stress, because a term gives no virial: {', '.join(names)}."
             )
         return (virial + virial.T) / (2 * geometry.volume)
+
+    def _on_point_charges(self, cores: int, electrons: int) -> np.ndarray:
+        hamiltonian = self.base._current()[0].hamiltonian
+        core_charges = self.base._valence(hamiltonian.geometry)[1]
+        for term in hamiltonian.terms:
+            if isinstance(term, ExternalCharges):
+                charges = electrons * self.base.charges + (cores - electrons) * core_charges
+                return term.charge_gradient(charges)
+        raise ValueError("This calculation has no point_charges.")
+
+    def grad_nuc_mm(self) -> np.ndarray:
+        """The cores' part (n, 3) of `point_charge_gradient`, by its name in `pyscf.qmmm`."""
+        return self._on_point_charges(cores=1, electrons=0)
+
+    def grad_hcore_mm(self, dm: object = None) -> np.ndarray:
+        """The electrons' part. `dm` is taken to be the calculation's own density matrix."""
+        return self._on_point_charges(cores=0, electrons=1)
 
     def as_scanner(self) -> "GradientScanner":
         """A function from a geometry to (e_free, gradient), which starts from its last result."""

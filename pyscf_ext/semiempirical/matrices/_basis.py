@@ -15,7 +15,7 @@ _layout = load_kernel("pyscf_ext.semiempirical.matrices._layout")
 
 _DRIFT = 3.0  # bohr by which a block may spread before the atoms are partitioned again
 
-Matrix = Any  # an ndarray or a BlockMatrix, as the basis is dense or not
+Matrix = Any  # an ndarray, a BlockMatrix or a CrystalMatrix: only its basis knows
 
 
 class Places(NamedTuple):
@@ -63,6 +63,12 @@ class Basis(ABC):
         self.first[atom_order] = np.cumsum(sizes[atom_order]) - sizes[atom_order]
         self.offset = self.first - (np.cumsum(self.block_sizes) - self.block_sizes)[block]
         self._starts = np.concatenate([[0], np.cumsum(self.block_sizes, dtype=np.int64)])
+
+    def orbital_labels(self) -> np.ndarray:
+        """(nao, 2): the atom and the angular momentum of each orbital, in the user's order."""
+        atom = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        within = np.arange(self.nao) - (np.cumsum(self.sizes) - self.sizes)[atom]
+        return np.column_stack([atom, np.sqrt(within).astype(int)])
 
     def fits(self, geometry: Geometry) -> bool:
         """Whether the layout still suits the same atoms at `geometry`."""

@@ -20,9 +20,11 @@ class ChargeHamiltonian(Hamiltonian):
         core, overlap: H0 and S, on one pattern.
         neutral: (nsite,) the electrons of the neutral atoms.
         orbital_site: (nao,) the site of each orbital.
+        initial_spins: (natm,) the spin populations of `guess`; None spreads them evenly.
     """
 
     core: Matrix
+    initial_spins: np.ndarray | None = None
     offers = ("charges", "site_charges", "site_spins")
 
     def __init__(
@@ -40,6 +42,10 @@ class ChargeHamiltonian(Hamiltonian):
     @abstractmethod
     def matrix_derivatives(self, of_core: Matrix, of_overlap: Matrix) -> Derivatives:
         """The gradient and virial of sum(of_core * H0 + of_overlap * S), for fixed weights."""
+
+    @abstractmethod
+    def on_basis(self, basis: Basis) -> "ChargeHamiltonian":
+        """H0 and S of the same atoms, laid out in another way."""
 
     def variables(self, state: np.ndarray) -> dict[str, np.ndarray]:
         charges = -state[0]
@@ -102,7 +108,11 @@ class ChargeHamiltonian(Hamiltonian):
 
     def fock(self, state: np.ndarray) -> tuple[list[Matrix], float]:
         v, offset = self.potential(state)
-        return [self.shifted(self.core, felt) for felt in _by_spin(v)], offset
+        return self.fock_of(v), offset
+
+    def fock_of(self, v: np.ndarray) -> list[Matrix]:
+        """The Fock matrix of each spin, for `v` as `potential` gives it."""
+        return [self.shifted(self.core, felt) for felt in _by_spin(v)]
 
     def populations(self, dm: Matrix) -> np.ndarray:
         """Mulliken's populations (nsite,) of one density matrix."""
@@ -119,7 +129,16 @@ class ChargeHamiltonian(Hamiltonian):
 
     def guess(self) -> np.ndarray:
         totals = [-self.geometry.charge, self.geometry.spin][: self.nspin]
-        return np.outer(totals, np.bincount(self.orbital_site) / self.basis.nao)
+        orbitals = np.bincount(self.orbital_site)
+        state = np.outer(totals, orbitals / self.basis.nao)
+        if self.initial_spins is not None:
+            state[1] = self._shared_out(self.initial_spins)
+        return state
+
+    def _shared_out(self, values: np.ndarray) -> np.ndarray:
+        """`values` (..., natm), divided among each atom's sites as its orbitals are."""
+        atom = self.sites.atom
+        return values[..., atom] * np.bincount(self.orbital_site) / self.basis.sizes[atom]
 
     def unpack(self, arrays: dict[str, np.ndarray]) -> np.ndarray:
         state = np.asarray(arrays.get("state", ()), dtype=float)
@@ -133,8 +152,7 @@ class ChargeHamiltonian(Hamiltonian):
     def adopt(self, state: np.ndarray, previous: Hamiltonian) -> np.ndarray:
         if state.shape[1] == len(self.sites):
             return state
-        share = np.bincount(self.orbital_site) / self.sites.spread(self.basis.sizes)
-        return self.sites.spread(previous.sites.by_atom(state.T)).T * share
+        return self._shared_out(previous.sites.by_atom(state.T).T)
 
     def derivatives(
         self, state: np.ndarray, dms: Sequence[Matrix], edms: Sequence[Matrix] | None

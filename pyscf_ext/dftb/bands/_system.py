@@ -1,0 +1,174 @@
+"""An SCF in which many sets of orbitals share a Fermi level: k-points, or the two spins."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import entr
+
+from pyscf_ext.density import Density, occupations
+from pyscf_ext.dftb.bands._bands import Bands
+from pyscf_ext.dftb.bands._mesh import KPoints
+from pyscf_ext.semiempirical.matrices import CrystalMatrix
+from pyscf_ext.semiempirical.mixing import Anderson, Mixer
+from pyscf_ext.semiempirical.scf import Step, System
+from pyscf_ext.semiempirical.terms import ChargeHamiltonian
+
+_EMPTY = 1e-15  # an occupation below which an orbital is not computed
+# One k-point models the response of all if there are this many, and if their orbitals cost more
+# than the Python around them. Tuned on silicon carbide, rutile and gold of 8 to 64 atoms.
+_MODEL_POINTS, _MODEL_ORBITALS = 5, 48
+_MODEL_CYCLES = 30
+_MODEL_ACCURACY = 3e-3  # of the residual: the model is hardly better than that
+_MODEL_GAP = 0.02  # hartree; below it, the model is smeared by
+_MODEL_KT = 0.01  # which stands for the width of the bands that one point lacks
+
+
+class BandSystem(System):
+    """A `System` on a `BlochBasis`.
+
+    Args:
+        points: at which the bands are solved.
+        shared_fermi: whether electrons may pass from one spin to the other.
+    """
+
+    hamiltonian: ChargeHamiltonian
+
+    def __init__(
+        self,
+        hamiltonian: ChargeHamiltonian,
+        points: KPoints,
+        nocc: Sequence[float],
+        threshold: float,
+        kt: float,
+        shared_fermi: bool,
+    ) -> None:
+        super().__init__(hamiltonian, (), nocc, threshold, kt)
+        self.points, self.shared_fermi = points, shared_fermi
+        self.gap = np.inf  # of the last step
+        nao, most = hamiltonian.basis.nao, int(np.ceil(max(nocc)))
+        self._count = min(nao, most + 4 + (most // 4 if kt else 0))
+
+    def bands(self, fock: CrystalMatrix, points: np.ndarray, count: int) -> Bands:
+        return Bands(fock, self.hamiltonian.overlap, self.hamiltonian.basis.nao, points, count)
+
+    def densities(self, focks: Sequence[CrystalMatrix], accuracy: float | None) -> list[Density]:
+        bands = [self.bands(fock, self.points.points, self._count) for fock in focks]
+        energies, weights = np.array([b.energies for b in bands]), self.points.weights[:, None]
+        if self.shared_fermi:
+            both, fermi = _fill(energies, weights, sum(self.nocc), self.kt)
+            filled = [(spin, fermi) for spin in both]
+        else:
+            filled = [
+                _fill(e, weights, n, self.kt) for e, n in zip(energies, self.nocc, strict=True)
+            ]
+        needed = max(int((f > _EMPTY).sum(axis=1).max()) for f, _ in filled)
+        if needed > self._count:
+            self._count = min(energies.shape[2], needed + 2 + needed // 16)
+            del bands
+            return self.densities(focks, accuracy)
+        result = [self._density(b, *f) for b, f in zip(bands, filled, strict=True)]
+        self.gap = min((d.lumo or np.inf) - (d.homo or -np.inf) for d in result)
+        return result
+
+    def _density(self, bands: Bands, filled: np.ndarray, fermi: float) -> Density:
+        energies, weights = bands.energies, self.points.weights[:, None]
+        held = weights * np.where(filled > _EMPTY, filled, 0)
+        dm = bands.matrix(held)
+
+        def energy_weighted() -> CrystalMatrix:
+            # Measured from the top, the weights have one sign, which halves the work.
+            top = energies[held > 0].max(initial=0)
+            below = bands.matrix(held * np.maximum(top - energies, 0))
+            return CrystalMatrix(dm.elements, top * dm.data - below.data)
+
+        limit = 0.5 if self.kt else _EMPTY
+        occupied, vacant = energies[filled >= limit], energies[1 - filled >= limit]
+        return Density(
+            dm=dm,
+            energy=float(np.sum(held * energies)),
+            cycles=1,
+            converged=True,
+            reason="",
+            energy_weighted=energy_weighted,
+            homo=float(occupied.max()) if occupied.size else None,
+            lumo=float(vacant.min()) if vacant.size else None,
+            entropy=float(np.sum(weights * (entr(filled) + entr(1 - filled)))),
+            fermi=fermi,
+            mo_energy=energies,
+            mo_occ=filled,
+        )
+
+    def orbitals(self, step: Step) -> np.ndarray:
+        """All orbitals of `step` at the distinct points, (nspin, nk, nao, nao), as columns."""
+        focks, nao = self.hamiltonian.fock(step.state_in)[0], self.hamiltonian.basis.nao
+        rows = np.array([self.bands(fock, self.points.points, nao).orbitals for fock in focks])
+        return rows.swapaxes(2, 3)
+
+    def _model(self) -> "BandSystem | None":
+        """The same crystal with one k-point, if that is worth having."""
+        hamiltonian = self.hamiltonian
+        large = len(self.points) >= _MODEL_POINTS and hamiltonian.basis.nao >= _MODEL_ORBITALS
+        if not (large and hamiltonian.self_consistent):
+            return None
+        point = self.points.representative(hamiltonian.geometry.translations)
+        return BandSystem(hamiltonian, point, self.nocc, self.threshold, self.kt, self.shared_fermi)
+
+    def first_state(self, state: np.ndarray) -> np.ndarray:
+        model = self._model()
+        # One point could lead a magnet into another state than the one that it was started in.
+        if model is None or len(state) == 2:
+            return state
+        first = model.step(state).state_out
+        if model.gap < _MODEL_GAP:
+            model.kt = max(self.kt, _MODEL_KT)
+            first = model.step(state).state_out
+        return _fixed_point(model, state, first, np.zeros_like(state), 1e-4)
+
+    def mixer(self) -> Mixer:
+        model = self._model()
+        return self.hamiltonian.mixer() if model is None else _TwoLevel(self, model)
+
+
+def _fill(
+    energies: np.ndarray, weights: np.ndarray, nocc: float, kt: float
+) -> tuple[np.ndarray, float]:
+    """`occupations` for levels in any order and shape."""
+    order, filled = np.argsort(energies, axis=None, kind="stable"), np.empty(energies.size)
+    weights = np.broadcast_to(weights, energies.shape).ravel()
+    filled[order], fermi = occupations(energies.ravel()[order], nocc, kt, weights[order])
+    return filled.reshape(energies.shape), fermi
+
+
+def _fixed_point(
+    model: BandSystem, state: np.ndarray, out: np.ndarray, defect: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """x = model(x) + defect, from a `state` at which the right side is `out`."""
+    mixer = model.hamiltonian.mixer()
+    best, least = state + 0.1 * (out - state), np.abs(out - state).max()
+    for _ in range(_MODEL_CYCLES):
+        state = mixer.update(state, out)
+        out = model.step(state).state_out + defect
+        if (change := np.abs(out - state).max()) < tolerance:
+            return mixer.update(state, out)
+        if change < least:
+            best, least = state, change
+    return best
+
+
+class _TwoLevel:
+    """Converges one k-point, plus what the whole mesh differed from it by in the last cycle.
+
+    That difference hardly depends on the charges, so a cycle gains about two digits.
+    """
+
+    def __init__(self, system: BandSystem, model: BandSystem) -> None:
+        self._system, self._model = system, model
+        self._outer = Anderson(system.hamiltonian, 1.0, system.hamiltonian.history)
+
+    def update(self, state_in: np.ndarray, state_out: np.ndarray) -> np.ndarray:
+        if self._system.gap < _MODEL_GAP:
+            self._model.kt = max(self._system.kt, _MODEL_KT)
+        defect = state_out - self._model.step(state_in).state_out
+        tolerance = _MODEL_ACCURACY * np.abs(state_out - state_in).max()
+        target = _fixed_point(self._model, state_in, state_out, defect, tolerance)
+        return self._outer.update(state_in, target)

@@ -14,6 +14,7 @@ from pyscf_ext.dftb._parametrisation import Options, Parametrisation
 from pyscf_ext.dftb._valence import slater_shells
 from pyscf_ext.dftb.bands import BandMethod
 from pyscf_ext.dftb.parameters import Params, lineage
+from pyscf_ext.dftb.response import TDA, TDDFT
 from pyscf_ext.dftb.terms import HydrogenRepulsion
 from pyscf_ext.geometry import Geometry
 from pyscf_ext.semiempirical.matrices import Basis
@@ -118,6 +119,14 @@ class DFTB(BandMethod):
                 "relax_spin and initial_spins need scc=True, and unrestricted orbitals."
             )
         return 2
+
+    def TDDFT(self) -> TDDFT:
+        """The object whose `run(nstates=...)` gives excited states, from Casida's equation."""
+        return TDDFT(self)
+
+    def TDA(self) -> TDA:
+        """The same as `TDDFT`, in the Tamm-Dancoff approximation."""
+        return TDA(self)
 
     def _valence(self, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
         numbers = np.flatnonzero(np.bincount(geometry.numbers))

@@ -26,7 +26,8 @@ def check(mf, case):
     assert mf.converged
     assert mf.e_free == pytest.approx(case["e_free"], abs=1e-7, rel=0)
     assert np.abs(mf.charges - case["charges"]).max() < 1e-6
-    assert np.abs(gradients.kernel() - case["gradient"]).max() < 1e-6
+    if "gradient" in case:
+        assert np.abs(gradients.kernel() - case["gradient"]).max() < 1e-6
     if "stress" in case:
         assert np.abs(gradients.get_stress() - case["stress"]).max() < 1e-8
 

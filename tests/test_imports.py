@@ -23,7 +23,7 @@ MAY_IMPORT = {
     "dftb": {*SEMIEMPIRICAL, "davidson"},
     "nddo": SEMIEMPIRICAL,
     "overlap": {"fci", "mrci", "dftb"},
-    "dynamics": {"overlap", "dftb"},
+    "dynamics": {"overlap", "dftb", "fci"},
     "spectra": set(),
     "samples": set(),
 }

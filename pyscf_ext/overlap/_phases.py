@@ -7,6 +7,8 @@ from scipy.optimize import linear_sum_assignment
 
 from pyscf_ext.overlap._couplings import nearest_orthogonal
 
+_STAYS = 0.95  # with such an overlap, no other sign or successor can be better
+
 
 def _distance(u: np.ndarray) -> float:
     """tr(3 U^2 - 16 U), which stands in for |log U|^2 (Zhou et al.)."""
@@ -21,6 +23,10 @@ def follow_states(s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     it. The search starts from the best matching of states, so the signs that s came with have no
     influence.
     """
+    # Most steps change little. An improper rotation would have a trace of at most n - 2.
+    diagonal = np.diagonal(s)
+    if s.shape[0] == s.shape[1] and abs(diagonal).min() > _STAYS and (1 - abs(diagonal)).sum() < 1:
+        return np.sign(diagonal), np.arange(len(s))
     rows, columns = linear_sum_assignment(s**2, maximize=True)
     successors = np.full(len(s), -1)
     successors[rows] = columns

@@ -104,12 +104,6 @@ class StateTracker(lib.StreamObject):
             raise ValueError(f"signs={factors} must hold 1 or -1 for each of {len(states)} states.")
         self._previous, self.signs, self.labels = states, factors.copy(), np.arange(len(states))
 
-    _restart = restart
-
-    @property
-    def _signs(self) -> np.ndarray:
-        return self.signs
-
     def update(self, td_or_mc: object) -> TrackedStep:
         """Take the states of the next geometry, and compare them with the previous ones.
 

@@ -63,7 +63,7 @@ class TDA(TDDFT):
     _tamm_dancoff = True
 
 
-class Scanner(lib.SinglePointScanner, Properties):
+class Scanner(lib.SinglePointScanner, TDDFT):
     """Mixed into a copy of a calculation by `as_scanner`."""
 
     def __call__(

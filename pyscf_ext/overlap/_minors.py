@@ -5,11 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
+from scipy.linalg import blas, lapack
 
 from pyscf_ext import _checks
 from pyscf_ext._native import load_kernel, num_threads
 
 _kernel = load_kernel("pyscf_ext.overlap._minors_kernel")
+
+# |a| |1/a| / n in the Frobenius norm, which is 1 for an orthogonal matrix. Below this, no singular
+# value is under about 1 / sqrt(n) of the others, and products of the inverse lose n roundings.
+_WELL_CONDITIONED = 1.5
 
 
 def signed_svd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
@@ -32,7 +37,8 @@ class Cofactors:
         d det / d a_ik = scale (s2 R + s1 A)_ik
         d2 det / d a_ik d a_jl = scale (A_ik M_jl + M_ik A_jl - (k <-> l)),  M = R + A s1 / 2 s2
 
-    Only ratios below one occur, so this is exact at any rank.
+    Only ratios below one occur, so this is exact at any rank. A well-conditioned matrix needs no
+    singular values: s1 = s2 = 1, R = 0, `scale` is the determinant, and A the transposed inverse.
     """
 
     scale: float
@@ -45,6 +51,13 @@ class Cofactors:
 
     @classmethod
     def of(cls, a: np.ndarray) -> "Cofactors":
+        factors, pivots, singular = lapack.dgetrf(a.T)
+        if not singular:
+            inverse = lapack.dgetri(factors, pivots, lwork=64 * len(a))[0]
+            if blas.dnrm2(inverse.ravel("K")) * np.linalg.norm(a) < _WELL_CONDITIONED * len(a):
+                swaps = np.count_nonzero(pivots != np.arange(len(a)))
+                determinant, zero = (-1) ** swaps * np.diagonal(factors).prod(), np.zeros(len(a))
+                return cls(determinant, 1.0, 1.0, 1.0, zero, zero, inverse)
         u, s, vt, sign = signed_svd(a)
         s1, s2 = s[-1], s[-2] if len(s) > 1 else 1.0
         weights = np.divide(s2, s[:-1], out=np.ones(len(s) - 1), where=s[:-1] > 0)

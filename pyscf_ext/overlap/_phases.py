@@ -15,6 +15,13 @@ def _distance(u: np.ndarray) -> float:
     return float(3 * np.sum(u * u.T) - 16 * np.trace(u))
 
 
+def barely_changed(s: np.ndarray) -> bool:
+    """Whether each state is plainly its own successor, so that the diagonal gives the signs."""
+    kept = abs(np.diagonal(s))
+    # An improper rotation has a trace of at most n - 2.
+    return bool(s.shape[0] == s.shape[1] and kept.min() > _STAYS and (1 - kept).sum() < 1)
+
+
 def follow_states(s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Signs for the columns of s, and the column that each row turns into (-1 if none).
 
@@ -23,10 +30,6 @@ def follow_states(s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     it. The search starts from the best matching of states, so the signs that s came with have no
     influence.
     """
-    # Most steps change little. An improper rotation would have a trace of at most n - 2.
-    diagonal = np.diagonal(s)
-    if s.shape[0] == s.shape[1] and abs(diagonal).min() > _STAYS and (1 - abs(diagonal)).sum() < 1:
-        return np.sign(diagonal), np.arange(len(s))
     rows, columns = linear_sum_assignment(s**2, maximize=True)
     successors = np.full(len(s), -1)
     successors[rows] = columns

@@ -9,7 +9,7 @@ from pyscf.lib import logger
 
 from pyscf_ext import _checks
 from pyscf_ext.overlap import _couplings
-from pyscf_ext.overlap._phases import follow_states
+from pyscf_ext.overlap._phases import barely_changed, follow_states
 from pyscf_ext.overlap.states import OverlapOptions, States, snapshot
 from pyscf_ext.overlap.states._interface import overlap_of
 
@@ -128,10 +128,15 @@ class StateTracker(lib.StreamObject):
         relative = s / factor
         lost = _couplings.lost_norm(relative)
         _couplings.warn_of_lost_norm(lost, tolerance, stacklevel=2)
-        # An overlap that vanishes by symmetry gives no sign; then the convention decides.
-        standard = current.standard_signs()
-        signs, successors = follow_states(np.where(abs(relative) < 1e-10, 0, relative * standard))
-        signs *= standard
+        if barely_changed(relative):
+            signs, successors = np.sign(np.diagonal(s)), np.arange(len(s))
+        else:
+            # An overlap that vanishes by symmetry gives no sign; then the convention decides.
+            standard = current.standard_signs()
+            signs, successors = follow_states(
+                np.where(abs(relative) < 1e-10, 0, relative * standard)
+            )
+            signs *= standard
         step = TrackedStep(s * signs, signs.copy(), successors, lost, factor)
         labels = np.full(len(signs), -1)
         followed = (successors >= 0) & (lost < 0.5)

@@ -12,6 +12,7 @@ from pyscf import adc, cc, fci, gto, mcpdft, mcscf, scf, tdscf
 from pyscf.cc import eom_rccsd, eom_uccsd
 
 from pyscf_ext import overlap
+from pyscf_ext.fci import FCI
 from pyscf_ext.overlap import CIOverlap, CISOverlap, StateTracker
 
 
@@ -100,6 +101,13 @@ def test_plain_full_ci(spin):
         expansions.append(oracle.cas_expansion(space, solver.ci, mf.mol.nelec))
     expected = oracle.expansion_overlap(*oracle.orbital_overlaps(*fields), *expansions)
     assert_allclose(CIOverlap(*solvers).kernel(), expected, atol=1e-10, rtol=0)
+
+
+def test_our_full_ci_knows_its_orbitals():
+    fields = hartree_fock(), hartree_fock(shake=0.1)
+    solvers = [FCI(mf).run(nroots=2) for mf in fields]
+    spaces = [mcscf.CASCI(mf, 7, 10).set(ci=s.ci) for mf, s in zip(fields, solvers, strict=True)]
+    assert_allclose(CIOverlap(*solvers).kernel(), oracle.cas_overlap(*spaces), atol=1e-10, rtol=0)
 
 
 def field(shake, unrestricted):

@@ -4,7 +4,6 @@ from copy import copy
 from typing import cast
 
 import numpy as np
-import scipy.linalg
 from pyscf import gto
 
 from pyscf_ext.dftb._hamiltonian import TightBinding
@@ -32,10 +31,11 @@ def check_reference(mf: SemiempiricalSCF) -> None:
         raise NotImplementedError(
             "TD-DFTB is for molecules, and mol is a periodic Cell. Cut out a cluster."
         )
-    if mf.mol.spin or mf.unrestricted:
+    if mf.mol.spin or mf.unrestricted or mf.relax_spin:
         raise NotImplementedError(
-            f"TD-DFTB needs a restricted closed shell; got an open shell with spin={mf.mol.spin}"
-            f" and unrestricted={mf.unrestricted}. For triplets of a singlet, set td.singlet=False."
+            f"TD-DFTB needs a restricted closed shell; got an open shell with spin={mf.mol.spin},"
+            f" unrestricted={mf.unrestricted} and relax_spin={mf.relax_spin}. For the triplets of"
+            " a singlet, set td.singlet=False."
         )
     if not mf.scc:
         raise NotImplementedError(
@@ -79,8 +79,9 @@ class Ground:
             extra = h.terms[len(h.parametrisation.terms) :]
             h = TightBinding(h.geometry, DenseBasis(h.basis.sizes), 1, h.parametrisation, extra)
             self.hamiltonian = h
-        energies, coefficients = scipy.linalg.eigh(h.fock(step.state_in)[0][0], h.overlap)
-        occupations = 2.0 * (np.arange(len(energies)) < system.nocc[0])
+        energies, coefficients, occupations = map(
+            np.asarray, (mf.mo_energy, mf.mo_coeff, mf.mo_occ)
+        )
         nocc = _filled_orbitals(energies, occupations)
         self.e_tot, self.singlet = mf.e_tot, singlet
         self.transitions = Transitions(energies, coefficients, h.overlap, nocc, h.orbital_site)

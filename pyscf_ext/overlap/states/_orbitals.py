@@ -62,13 +62,13 @@ class Orbitals:
                     f"The orbitals of {name} have {len(c)} rows for {len(s)} basis functions."
                     " Generalised and spinor orbitals are not supported."
                 )
-            if (error := abs(c.T @ s @ c - np.eye(c.shape[1])).max(initial=0)) > _ORTHONORMAL:
+            if (error := _departure(c, s)) > _ORTHONORMAL:
                 raise ValueError(
                     f"The orbitals of {name} are not orthonormal in its Mole (error {error:.1e})."
                     " If the Mole was moved in place afterwards, keep overlap.snapshot(...) from"
                     " before the move, or use StateTracker."
                 )
-        return cls(mol.copy(), arrays[0], arrays[-1], s, metric is None)
+        return cls(_frozen(mol), arrays[0], arrays[-1], s, metric is None)
 
     @cached_property
     def _lowdin(self) -> tuple[np.ndarray, np.ndarray]:
@@ -84,7 +84,7 @@ class Orbitals:
         if self.gaussian != ket.gaussian or self.metric.shape != ket.metric.shape:
             return False
         if not self.gaussian:
-            return a.elements == b.elements
+            return np.array_equal(a.atom_charges(), b.atom_charges())
         return np.array_equal(a._bas[:, : gto.KAPPA_OF], b._bas[:, : gto.KAPPA_OF]) and all(
             np.array_equal(a.bas_exp(shell), b.bas_exp(shell)) for shell in range(a.nbas)
         )
@@ -153,6 +153,21 @@ class Orbitals:
             np.random.default_rng(seed).standard_normal((count, len(c))) @ c
             for seed, (count, c) in enumerate(zip(counts, (self.alpha, self.beta), strict=True))
         ]
+
+
+def _departure(c: np.ndarray, s: np.ndarray) -> float:
+    """max |C^T S C - 1|; or, in O(N^2), a generic sum of its elements if that is far smaller."""
+    probe = np.cos(np.arange(c.shape[1]) ** 2.0) + 2
+    if (error := abs(c.T @ (s @ (c @ probe)) - probe).max(initial=0)) < 1e-4 * _ORTHONORMAL:
+        return error
+    return abs(c.T @ s @ c - np.eye(c.shape[1])).max()
+
+
+def _frozen(mol: gto.Mole) -> gto.Mole:
+    """A copy with integral tables of its own. A deep one would cost more than many overlaps."""
+    other = mol.copy(deep=False)
+    other._atm, other._bas, other._env = mol._atm.copy(), mol._bas.copy(), mol._env.copy()
+    return other
 
 
 def different_electrons(bra: tuple[int, int], ket: tuple[int, int]) -> ValueError:

@@ -29,7 +29,7 @@ def ground(name, params="mio-1-1"):
 
 
 def solve(mf, kind="TDDFT", **options):
-    td = getattr(response, kind)(mf).run(**options)
+    td = getattr(mf, kind)().run(**options)
     assert td.converged.all()
     return td
 

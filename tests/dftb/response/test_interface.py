@@ -117,6 +117,8 @@ def test_more_states_than_there_are():
         (lambda: molecule("water", a=5 * np.eye(3)), {}, NotImplementedError, "periodic Cell"),
         (lambda: molecule("methyl", spin=1), {}, NotImplementedError, "open shell with spin=1"),
         (excited.benzene, {"unrestricted": True}, NotImplementedError, "restricted closed"),
+        (excited.benzene, {"relax_spin": True}, NotImplementedError, "relax_spin=True"),
+        (lambda: molecule("coronene"), {"temperature": 3000}, NotImplementedError, "fractional"),
         (excited.benzene, {"scc": False}, NotImplementedError, "scc=False"),
         (lambda: molecule("uracil"), {"max_cycle": 1}, NotConverged, "did not converge"),
         (lambda: molecule("O 0 0 0; O 0 0 1.2"), {}, RuntimeError, "degenerate|fractional"),

@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 from pyscf.data import nist
 
 from pyscf_ext import dynamics
-from pyscf_ext.dftb import response
 
 
 def kicked(td, **options):
@@ -30,7 +29,7 @@ def test_a_run_keeps_its_energy_and_resumes(kind, params, tmp_path):
 
 
 def test_predicted_charges_save_cycles():
-    td = response.TDDFT(run(molecule("uracil"), conv_tol=1e-7))
+    td = run(molecule("uracil"), conv_tol=1e-7).TDDFT()
     surfaces, plain = dynamics.surfaces_of(td), td._scf.as_scanner()
     direction = 0.004 * np.random.default_rng(0).standard_normal((12, 3))
     for step in range(6):
@@ -41,7 +40,7 @@ def test_predicted_charges_save_cycles():
 
 
 def test_an_unstable_reference_keeps_its_ground_state():
-    td = response.TDDFT(run(molecule("H 0 0 0; H 0 0 0.74"))).set(nstates=1, singlet=False)
+    td = run(molecule("H 0 0 0; H 0 0 0.74")).TDDFT().set(nstates=1, singlet=False)
     surfaces, apart = dynamics.surfaces_of(td), np.array([[0, 0, 0], [0, 0, 5.3]])
     with pytest.raises(dynamics.UnstableReference) as caught:
         surfaces.solve(apart)
@@ -57,7 +56,7 @@ def test_two_hundred_femtoseconds_of_54_atoms():
     mf = run(molecule("distyrylstilbene"), conv_tol=1e-6)
     coords, velocities = dynamics.wigner(mf.mol, mf.Hessian().kernel(), lowest_wavenumber=100)[0]
     dt = 0.25 / dynamics.FEMTOSECONDS
-    hopping = dynamics.SurfaceHopping(response.TDDFT(mf).set(nstates=6), state=3, dt=dt, file=False)
+    hopping = dynamics.SurfaceHopping(mf.TDDFT().set(nstates=6), state=3, dt=dt, file=False)
     trajectory = hopping.set(coords=coords, velocities=velocities).kernel(800)
     assert len(trajectory) == 801 and trajectory.hops
     assert abs(trajectory.e_tot - trajectory.e_tot[0]).max() * nist.HARTREE2EV < 0.05

@@ -8,7 +8,7 @@ from pyscf_ext.dftb._integrals import TwoCentre
 from pyscf_ext.dftb._parametrisation import Parametrisation
 from pyscf_ext.geometry import Geometry
 from pyscf_ext.semiempirical.matrices import Basis, Matrix
-from pyscf_ext.semiempirical.terms import ChargeHamiltonian, Derivatives, Term
+from pyscf_ext.semiempirical.terms import ChargeHamiltonian, Derivatives, Term, every_pair
 
 
 class TightBinding(ChargeHamiltonian):
@@ -27,12 +27,16 @@ class TightBinding(ChargeHamiltonian):
     ) -> None:
         self.parametrisation = parametrisation
         integrals, species = parametrisation.integrals, parametrisation.species(geometry)
-        integrals.check_distances(geometry, species)
         sites = parametrisation.sites(geometry, basis.domain)
         neutral = parametrisation.neutral[parametrisation.kinds.of(sites)]
         super().__init__(sites, basis, nspin, neutral, [*parametrisation.terms, *extra])
-        pairs = basis.pairs(geometry, integrals.tables.cutoffs, species)
+        if sites.few and basis.dense:
+            pairs = every_pair(geometry.coords)
+        else:
+            pairs = basis.pairs(geometry, integrals.tables.cutoffs, species)
         self._two_centre = TwoCentre(integrals, species, pairs, basis)
+        if self._two_centre.too_close:
+            integrals.check_distances(geometry, species)
         self.core, self.overlap = self._two_centre.core, self._two_centre.overlap
         self.pattern = None if basis.dense else self.overlap
 

@@ -82,13 +82,12 @@ class Integrals:
         )
         self.energies = np.repeat(parameters.atoms()[:, 0], [1, 3, 5], axis=1)
         # Closer than this, the interpolation would reach into a file's filler rows.
-        self._shortest = np.array(
-            [[(f.placeholders + _AHEAD) * f.spacing for f in row] for row in files]
-        )
+        shortest = np.array([[(f.placeholders + _AHEAD) * f.spacing for f in row] for row in files])
+        self.shortest = np.maximum(shortest, shortest.T)
 
     def check_distances(self, geometry: Geometry, species: np.ndarray) -> None:
         """Refuse atoms that are closer than their tables begin."""
-        shortest = np.maximum(self._shortest, self._shortest.T)
+        shortest = self.shortest
         if len(close := find_pairs(geometry, shortest, species=species)):
             i, j = sorted((close.first[0], close.second[0]))
             raise ValueError(
@@ -99,7 +98,10 @@ class Integrals:
 
 
 class TwoCentre:
-    """H0 and S of one geometry, as `core` and `overlap`, on one pattern."""
+    """H0 and S of one geometry, as `core` and `overlap`, on one pattern.
+
+    `pairs` may go beyond the tables. If they are `too_close` for them, the matrices mean nothing.
+    """
 
     def __init__(
         self, integrals: Integrals, species: np.ndarray, pairs: Pairs, basis: Basis
@@ -110,7 +112,8 @@ class TwoCentre:
         h = basis.values(self.core)
         s = np.zeros(len(h))
         kernel = _slako.TwoCentre(*self._arguments, basis.locate(self.core, pairs))
-        kernel.build(integrals.energies, h, s, pairs_threads(pairs))
+        close = kernel.build(integrals.energies, integrals.shortest, h, s, pairs_threads(pairs))
+        self.too_close = bool(basis.domain.sum(float(close)))
         self.overlap = basis.with_values(self.core, s)
         # The places of a large system take as much memory as a matrix.
         self._kernel = kernel if basis.dense else None

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
+from operator import attrgetter
 from typing import cast
 
 import numpy as np
@@ -20,6 +21,8 @@ from pyscf_ext.geometry import Geometry
 from pyscf_ext.semiempirical.matrices import Basis
 from pyscf_ext.semiempirical.properties import Exported, SlaterShell
 from pyscf_ext.semiempirical.scf import Communicator
+
+_options_of = attrgetter(*Options._fields)
 
 
 class DFTB(BandMethod):
@@ -131,11 +134,11 @@ class DFTB(BandMethod):
     def _valence(self, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
         numbers = np.flatnonzero(np.bincount(geometry.numbers))
         polarised = self._nspin(geometry) == 2
-        options = Options(*(getattr(self, name) for name in Options._fields))
+        options = _options_of(self)
         key = [numbers.tolist(), polarised, *map(_comparable, options)]
         if key != self._parametrised:
             self._parametrisation = Parametrisation(
-                deepcopy(options), numbers, polarised, self._log()
+                Options(*deepcopy(options)), numbers, polarised, self._log()
             )
             self._parametrised = deepcopy(key)
         species = self._parametrisation.species(geometry)
@@ -165,6 +168,6 @@ class DFTB(BandMethod):
 
 def _comparable(option: object) -> object:
     """`option` with lists in place of its arrays, which `==` cannot compare."""
-    if isinstance(option, Mapping):
+    if option is not None and isinstance(option, Mapping):
         return {key: np.asarray(value).tolist() for key, value in option.items()}
     return option

@@ -81,17 +81,19 @@ cdef class TwoCentre:
     cdef const double[::1] data
     cdef const int32_t[::1] highest, species, image, atom
     cdef const int64_t[::1] start, upper, lower, onsite, stride
-    cdef const double[:, ::1] positions
+    cdef const double[:, ::1] positions, cutoffs
 
     def __init__(self, tables, highest, species, pairs, places):
         self.index, self.data = tables.index, tables.data
+        self.cutoffs = tables.cutoffs
         self.highest, self.species = highest, species
         self.start, self.image = pairs.start, pairs.image
         self.positions, self.atom = pairs.positions, pairs.atom
         self.upper, self.lower = places.upper, places.lower
         self.onsite, self.stride = places.onsite, places.stride
 
-    cdef void add_pair(self, int64_t i, int64_t p, double *h, double *s) noexcept nogil:
+    cdef double add_pair(self, int64_t i, int64_t p, double *h, double *s) noexcept nogil:
+        """Returns the distance."""
         cdef int64_t j = self.atom[self.image[p]], up, down
         cdef int top1 = self.highest[self.species[i]], top2 = self.highest[self.species[j]]
         cdef const Table *table = &self.index[self.species[i], self.species[j]]
@@ -101,6 +103,8 @@ cdef class TwoCentre:
         cdef const double *c = radial
         cdef int k, l1, l2, m, n
         orient(&bond, &self.positions[i, 0], &self.positions[self.image[p], 0], max(top1, top2))
+        if bond.r >= self.cutoffs[self.species[i], self.species[j]]:
+            return bond.r
         cdef const double *coefficients = piece(table, &self.data[0], bond.r, &t)
         for k in range(table.columns):
             radial[k] = value(coefficients + k, table.columns, t)
@@ -124,6 +128,7 @@ cdef class TwoCentre:
                         h[down] += h_mn
                         s[down] += s_mn
                 c += 2 * (min(l1, l2) + 1)
+        return bond.r
 
     cdef double derivatives(
         self, int64_t i, int64_t p, const Bond *bond, const double *coefficients, double t,
@@ -179,6 +184,8 @@ cdef class TwoCentre:
         cdef double t, step = 0, force, other = 0
         cdef int k, m, top = max(self.highest[self.species[i]], self.highest[self.species[j]])
         orient(&bond, &self.positions[i, 0], &self.positions[self.image[p], 0], top)
+        if bond.r >= self.cutoffs[self.species[i], self.species[j]]:
+            return
         cdef const double *here = piece(table, &self.data[0], bond.r, &t)
         # The interpolation has a kink at each row of the table. Right beside one, the slopes of
         # both sides count as they do in a central difference, so that the force is continuous.
@@ -201,9 +208,12 @@ cdef class TwoCentre:
             for m in range(3):
                 virial[3 * m + k] += bond.r * bond.u[m] * force
 
-    def build(self, const double[:, ::1] energies, double[::1] h, double[::1] s, int threads):
-        """Add H0 and S to the data of two matrices. `energies` is (nspecies, 9)."""
-        cdef int64_t i, p, m, top, natm = self.species.shape[0]
+    def build(
+        self, const double[:, ::1] energies, const double[:, ::1] shortest, double[::1] h,
+        double[::1] s, int threads,
+    ):
+        """Add H0 and S to the data of two matrices, and count the pairs closer than `shortest`."""
+        cdef int64_t i, p, m, top, close = 0, natm = self.species.shape[0]
         for i in prange(natm, nogil=True, num_threads=threads, schedule="dynamic", chunksize=64):
             if self.onsite[i] >= 0:
                 top = self.highest[self.species[i]] + 1
@@ -211,7 +221,10 @@ cdef class TwoCentre:
                     h[self.onsite[i] + m * (self.stride[i] + 1)] += energies[self.species[i], m]
                     s[self.onsite[i] + m * (self.stride[i] + 1)] += 1
             for p in range(self.start[i], self.start[i + 1]):
-                self.add_pair(i, p, &h[0], &s[0])
+                close += self.add_pair(i, p, &h[0], &s[0]) < shortest[
+                    self.species[i], self.species[self.atom[self.image[p]]]
+                ]
+        return close
 
     def gradient(self, const double[::1] of_h, const double[::1] of_s, int threads):
         """Each thread's part of the gradient of of_h . H0 + of_s . S, and below it the virial."""

@@ -101,8 +101,9 @@ class Calculator(_ase.Calculator):  # type: ignore[name-defined]
         polarised = options.get("scc", True) and options.get("unrestricted") is not False
         if moments.any() and polarised and hasattr(calculation, "initial_spins"):
             options.setdefault("initial_spins", moments)
-        if np.asarray(options.get("kpts")).dtype.kind == "i" and np.shape(options["kpts"]) == (3,):
-            options["kpts"] = np.array(options["kpts"])[np.argsort(~atoms.pbc, kind="stable")]
+        for name in options.keys() & {"kpts", "kmesh"}:  # the Cell has its periodic axes first
+            if (mesh := np.asarray(options[name])).dtype.kind == "i" and mesh.shape == (3,):
+                options[name] = tuple(mesh[np.argsort(~atoms.pbc, kind="stable")].tolist())
         for name, value in options.items():
             if not hasattr(calculation, name):
                 raise TypeError(f"{type(calculation).__name__} has no option {name!r}.")

@@ -11,9 +11,16 @@ from pyscf_ext.dftb.terms._gamma import Cloud
 from pyscf_ext.dftb.terms._kinds import Kinds, OnsiteMatrix
 from pyscf_ext.semiempirical.electrostatics import CoulombSum, long_range
 from pyscf_ext.semiempirical.radial import PairMatrix
-from pyscf_ext.semiempirical.terms import Derivatives, PolynomialTerm
+from pyscf_ext.semiempirical.terms import Derivatives, PolynomialTerm, Sites, every_pair
 
 _DENSE_SITES = 400  # up to here, building all of gamma costs less than a few direct sums
+
+
+def _untruncated(
+    sites: Sites, clouds: tuple[Cloud, ...], kinds: np.ndarray, order: int
+) -> PairMatrix:
+    pairs = every_pair(sites.spread(sites.geometry.coords))
+    return PairMatrix(_gamma.untruncated_tables(clouds, order), kinds, pairs)
 
 
 class SecondOrder(PolynomialTerm):
@@ -49,12 +56,17 @@ class SecondOrder(PolynomialTerm):
 
     @cached_property
     def _near(self) -> PairMatrix:
+        """What `_far` leaves; with few sites, everything."""
+        if self.sites.few:
+            return _untruncated(self.sites, self.clouds, self._kinds, 2)
         tables = _gamma.second_order_tables(self.clouds, self._far.leaves_remainder)
         return PairMatrix(tables, self._kinds, self.sites.site_pairs(tables.cutoffs, self._kinds))
 
     @cached_property
     def _matrix(self) -> np.ndarray:
         sites, geometry = self.sites, self.sites.geometry
+        if sites.few:
+            return self._near.dense() + self._onsite.dense()
         if geometry.lattice is None and not self._far.leaves_remainder and sites.domain.size == 1:
             far = cdist(geometry.coords, geometry.coords)
             np.fill_diagonal(far, np.inf)
@@ -65,17 +77,17 @@ class SecondOrder(PolynomialTerm):
         return sites.domain.sum(np.ascontiguousarray(shared)) + self._onsite.dense()
 
     def _product(self, far: CoulombSum, q: np.ndarray) -> np.ndarray:
-        if self._small:
-            return self._matrix @ q
         sites = self.sites
         v = sites.spread(far.potential(sites.by_atom(q), self.tolerance))
         return sites.domain.sum(v + self._near.products(q, q)[0]) + self._onsite.times(q)
 
     def potential(self, q: np.ndarray) -> np.ndarray:
-        return self._product(self._far, q)
+        return self._matrix @ q if self._small else self._product(self._far, q)
 
     def response(self, q: np.ndarray, change: np.ndarray) -> np.ndarray:
-        return self._product(self._far_for_changes, change)
+        return (
+            self._matrix @ change if self._small else self._product(self._far_for_changes, change)
+        )
 
     def kernel(self, q: np.ndarray) -> np.ndarray:
         return self._matrix
@@ -83,6 +95,8 @@ class SecondOrder(PolynomialTerm):
     def derivatives(self, q: np.ndarray, q_out: np.ndarray) -> Derivatives:
         sites, left = self.sites, q_out - q / 2
         near, near_virial = self._near.derivatives(left, q)
+        if sites.few:
+            return sites.by_atom(near), near_virial
         far, far_virial = self._far.derivatives(sites.by_atom(left), sites.by_atom(q))
         return sites.total(sites.by_atom(near) + far, near_virial + far_virial)
 
@@ -100,8 +114,7 @@ class ThirdOrder(PolynomialTerm):
     degree = 3
 
     def __init__(self, clouds: tuple[Cloud, ...], kinds: Kinds) -> None:
-        self.kinds = kinds
-        self._tables = _gamma.third_order_tables(clouds)
+        self.clouds, self.kinds = clouds, kinds
         self._onsite_table = _gamma.onsite_tables(clouds)[1]
 
     def prepare(self) -> None:
@@ -110,14 +123,22 @@ class ThirdOrder(PolynomialTerm):
 
     @cached_property
     def _near(self) -> PairMatrix:
-        pairs = self.sites.site_pairs(self._tables.cutoffs, self._kinds)
-        return PairMatrix(self._tables, self._kinds, pairs)
+        if self.sites.few:
+            return _untruncated(self.sites, self.clouds, self._kinds, 3)
+        tables = _gamma.third_order_tables(self.clouds)
+        return PairMatrix(tables, self._kinds, self.sites.site_pairs(tables.cutoffs, self._kinds))
+
+    @cached_property
+    def _matrix(self) -> np.ndarray:
+        return self.sites.domain.sum(self._near.dense()) + self._onsite.dense()
 
     def _atomic(self, x: np.ndarray) -> np.ndarray:
-        return self.sites.spread(self.sites.by_atom(x))
+        return x if self.sites.shell is None else self.sites.spread(self.sites.by_atom(x))
 
     def _products(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Gamma x and Gamma^T y."""
+        if self.sites.few:
+            return self._matrix @ x, y @ self._matrix
         right, left = self.sites.domain.sum(np.array(self._near.products(x, y)))
         return right + self._onsite.times(x), left + self._onsite.times(y, transposed=True)
 
@@ -134,7 +155,7 @@ class ThirdOrder(PolynomialTerm):
         return (whole * right + whole_change * fixed + spread + left) / -3
 
     def kernel(self, q: np.ndarray) -> np.ndarray:
-        gamma = self.sites.domain.sum(self._near.dense()) + self._onsite.dense()
+        gamma = self._matrix
         half = self._atomic(q)[:, None] * gamma + self._atomic(q[:, None] * gamma)
         rows, columns = self.sites.within_atoms
         half[rows, columns] += (gamma @ q)[rows]

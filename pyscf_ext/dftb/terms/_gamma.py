@@ -108,6 +108,14 @@ def third_order_tables(clouds: tuple[Cloud, ...]) -> RadialTables:
     return _all_pairs(clouds, _third_order_table)
 
 
+@lru_cache(maxsize=16)
+def untruncated_tables(clouds: tuple[Cloud, ...], order: int) -> RadialTables:
+    """r gamma with its 1/r, or r Gamma, for lists of pairs at any distance."""
+    if order == 2:
+        return _all_pairs(clouds, lambda a, b: _second_order_table(a, b, False).continued(1.0))
+    return _all_pairs(clouds, lambda a, b: _third_order_table(a, b).continued(0.0))
+
+
 def onsite_tables(clouds: tuple[Cloud, ...]) -> tuple[np.ndarray, np.ndarray]:
     """gamma and Gamma of all pairs of clouds at r = 0. Like clouds have U and U' / 2."""
     hubbard = np.array([cloud.hubbard for cloud in clouds])

@@ -9,7 +9,7 @@ from pyscf_ext._native import load_kernel
 from pyscf_ext.dftb.parameters import ParameterSet, SlaterKosterError, Spline
 from pyscf_ext.dftb.terms._kinds import Kinds
 from pyscf_ext.geometry import find_pairs
-from pyscf_ext.semiempirical.terms import Derivatives, Term
+from pyscf_ext.semiempirical.terms import Derivatives, Term, every_pair
 
 _slako = load_kernel("pyscf_ext.dftb._slako")
 
@@ -67,8 +67,11 @@ class Repulsion(Term):
 
     @cached_property
     def _result(self) -> tuple[float, Derivatives]:
-        species = self.species.of_atoms(self.sites.geometry.numbers)
-        pairs = self.sites.pairs(self._cutoffs, species)
+        sites = self.sites
+        species = self.species.of_atoms(sites.geometry.numbers)
+        pairs = (
+            every_pair(sites.geometry.coords) if sites.few else sites.pairs(self._cutoffs, species)
+        )
         *sums, slopes = _slako.repulsion(pairs, species, self._shortest, *self._splines)
         energy, too_close = self.sites.domain.sum(np.array(sums))
         if too_close:

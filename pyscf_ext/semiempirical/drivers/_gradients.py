@@ -41,7 +41,7 @@ class Gradients(GradientsBase):
         return super().__getstate__() | {"_last": None}
 
     def _derivatives(self, again: bool) -> Derivatives:
-        system, step = self.base._current()
+        system, step = self.base._result()
         self.mol = self.base.mol
         if not self.base.converged:
             lib.logger.warn(self, "The SCF has not converged, so this gradient is not reliable.")
@@ -56,6 +56,10 @@ class Gradients(GradientsBase):
         Args:
             atmlst: the indices of the atoms to return; by default the attribute.
         """
+        self.base._current()
+        return self._of_last_result(atmlst)
+
+    def _of_last_result(self, atmlst: Atoms | None = None) -> np.ndarray:
         gradient = self._derivatives(again=True)[0]
         if atmlst is not None:
             self.atmlst = atmlst
@@ -107,7 +111,7 @@ class GradientScanner(lib.GradScanner, Gradients):
 
     def __call__(self, mol_or_geom: NewGeometry, **kwargs: Atoms) -> tuple[float, np.ndarray]:
         self.base(mol_or_geom)
-        return self.base.e_free, self.kernel(**kwargs)
+        return self.base.e_free, self._of_last_result(**kwargs)
 
     def _finalize(self) -> None:
         if self.verbose >= lib.logger.INFO:  # a table for every step would bury a trajectory's log

@@ -14,6 +14,8 @@ from pyscf_ext.sparse import BlockMatrix, partition
 _layout = load_kernel("pyscf_ext.semiempirical.matrices._layout")
 
 _DRIFT = 3.0  # bohr by which a block may spread before the atoms are partitioned again
+_REMEMBERED = 2048  # pairs whose places are kept: a small molecule has the same ones at every step
+_THREADED = 200  # orbitals from which one pass over a dense matrix outlasts waking the threads
 
 Matrix = Any  # an ndarray, a BlockMatrix or a CrystalMatrix: only its basis knows
 
@@ -37,6 +39,7 @@ class Basis(ABC):
     """The layout of the matrices. It outlives a geometry, and so do the solvers' warm starts.
 
     Attributes:
+        kpts, weights: any k-points (nk, 3), in reciprocal lattice vectors, and their shares.
         sizes: (natm,) int32, orbitals on each atom.
         block: (natm,) int32, the block of each atom. A dense matrix is one block.
         offset: (natm,) int64, each atom's first orbital within its block.
@@ -48,6 +51,7 @@ class Basis(ABC):
 
     dense: bool
     kpts: np.ndarray | None = None
+    weights = np.ones(1)
 
     def __init__(
         self, sizes: np.ndarray, block: np.ndarray, atom_order: np.ndarray, domain: Domain
@@ -101,8 +105,8 @@ class Basis(ABC):
         return self.with_values(matrix, result)
 
     def row_dots(self, a: Matrix, b: Matrix) -> np.ndarray:
-        """This rank's part of sum_n a_mn b_mn, (nao,)."""
-        return np.einsum("mn,mn->m", a, b) if self.dense else a.row_dots(b)
+        """This rank's part of sum_n a_mn b_mn, (nao,), for symmetric matrices."""
+        return a.row_dots(b)
 
     @abstractmethod
     def zeros(self, pairs: Pairs) -> Matrix:
@@ -130,6 +134,26 @@ class DenseBasis(Basis):
         super().__init__(sizes, np.zeros(len(sizes), int), np.arange(len(sizes)), Domain())
         indptr, offsets = np.array([[0, 1], [0, self.nao**2]], np.int64)
         self._pattern = indptr, np.zeros(1, np.int32), offsets
+        self._located: tuple[Pairs | None, tuple[np.ndarray, ...]] = None, ()
+
+    def locate(self, matrix: np.ndarray, pairs: Pairs) -> Places:
+        if len(pairs) > _REMEMBERED:
+            return super().locate(matrix, pairs)
+        known, places = self._located
+        if known is None or pairs.image is not known.image or pairs.start is not known.start:
+            places = super().locate(matrix, pairs)[1:]
+            self._located = pairs, places
+        return Places(matrix.reshape(-1), *places)
+
+    def values(self, matrix: np.ndarray) -> np.ndarray:
+        return matrix.reshape(-1)
+
+    def add_weighted(self, base: np.ndarray, matrix: np.ndarray, v: np.ndarray) -> np.ndarray:
+        threads = num_threads() if self.nao > _THREADED else 1
+        return _layout.add_weighted_dense(base.reshape(-1), matrix.reshape(-1), v, threads)
+
+    def row_dots(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return _layout.row_dots(a.reshape(-1), b.reshape(-1), self.nao)
 
     def zeros(self, pairs: Pairs) -> np.ndarray:
         return np.zeros((self.nao, self.nao))

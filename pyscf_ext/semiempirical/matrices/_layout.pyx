@@ -67,8 +67,6 @@ def add_weighted(
     result = np.empty(data.shape[0])
     cdef double[::1] out = result
     cdef int64_t row, p, m, n, first, width, at
-    if indptr.shape[0] == 2:
-        threads = 1
     for row in prange(
         indptr.shape[0] - 1, nogil=True, num_threads=threads, schedule="dynamic", chunksize=32
     ):
@@ -79,4 +77,28 @@ def add_weighted(
                 at = offsets[p] + (m - starts[row]) * width
                 for n in range(width):
                     out[at + n] = base[at + n] + data[at + n] * (v[m] + v[first + n])
+    return result
+
+
+def add_weighted_dense(
+    const double[::1] base, const double[::1] data, const double[::1] v, int threads
+):
+    """base_mn + data_mn (v_m + v_n) / 2, for flat square matrices."""
+    cdef int64_t m, k, n = v.shape[0]
+    result = np.empty((n, n))
+    cdef double[:, ::1] out = result
+    for m in prange(n, nogil=True, num_threads=threads, use_threads_if=threads > 1):
+        for k in range(n):
+            out[m, k] = base[m * n + k] + data[m * n + k] * (0.5 * v[m] + 0.5 * v[k])
+    return result
+
+
+def row_dots(const double[::1] a, const double[::1] b, int64_t n):
+    """sum_k a_mk b_mk of flat symmetric matrices, as sums of columns, which are vectorised."""
+    cdef int64_t m, k
+    result = np.zeros(n)
+    cdef double[::1] out = result
+    for m in range(n):
+        for k in range(n):
+            out[k] += a[m * n + k] * b[m * n + k]
     return result

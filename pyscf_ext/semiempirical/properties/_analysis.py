@@ -10,7 +10,6 @@ from pyscf.data import nist
 
 from pyscf_ext import _checks
 from pyscf_ext.geometry import Geometry
-from pyscf_ext.semiempirical.matrices import BlochBasis
 from pyscf_ext.semiempirical.properties._orbitals import OrbitalResults, by_spin
 from pyscf_ext.semiempirical.properties._valence import SlaterShell, valence_mol
 
@@ -127,7 +126,7 @@ class Analysis(OrbitalResults):
         for product in self._projectors():
             if scipy.sparse.issparse(product):
                 squares.append(product.multiply(product.T))
-            elif isinstance(basis, BlochBasis) and product.ndim == 3:
+            elif product.ndim == 3:
                 squares.append(np.einsum("k,kmn,knm->mn", basis.weights, product, product).real)
             else:
                 squares.append(product * product.T)

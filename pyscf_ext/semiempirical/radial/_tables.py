@@ -35,6 +35,13 @@ class Piecewise(NamedTuple):
         coefficients = np.linalg.solve(np.vander(_FIT_NODES, increasing=True)[None], values)
         return cls(coefficients, _FIT_SPACING, cutoff)
 
+    def continued(self, constant: float) -> "Piecewise":
+        """`constant` plus this function, at any distance. `cutoff` must end a piece."""
+        pieces = self.coefficients[: round(self.cutoff / self.spacing)]
+        pieces = np.concatenate([pieces, np.zeros_like(pieces[:1])])
+        pieces[:, 0] += constant
+        return Piecewise(pieces, self.spacing, np.inf)
+
 
 class RadialTables:
     """One `Piecewise` for each ordered pair of species, packed for the kernels."""

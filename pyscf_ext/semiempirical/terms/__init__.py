@@ -6,7 +6,7 @@ from pyscf_ext.semiempirical.terms._dispersion import D3Dispersion, D4Dispersion
 from pyscf_ext.semiempirical.terms._external import ExternalCharges, UniformField
 from pyscf_ext.semiempirical.terms._hamiltonian import Hamiltonian, State
 from pyscf_ext.semiempirical.terms._lennard_jones import LennardJones
-from pyscf_ext.semiempirical.terms._sites import Sites
+from pyscf_ext.semiempirical.terms._sites import Sites, every_pair
 from pyscf_ext.semiempirical.terms._term import Derivatives, PolynomialTerm, Term
 
 __all__ = [
@@ -23,4 +23,5 @@ __all__ = [
     "State",
     "Term",
     "UniformField",
+    "every_pair",
 ]

@@ -69,7 +69,7 @@ class ChargeHamiltonian(Hamiltonian):
         for variable, potential in potentials.items():
             self._add(v, variable, potential)
         # The band energy counts v for all electrons, the energy only for the excess.
-        return v, offset - float(np.sum(v[0] * self.neutral))
+        return v, offset - float((v[0] * self.neutral).sum())
 
     def response(self, state: np.ndarray, change: np.ndarray) -> np.ndarray:
         """The change of `potential`, to first order, when `change` is added to `state`."""

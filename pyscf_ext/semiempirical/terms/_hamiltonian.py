@@ -145,11 +145,14 @@ class Hamiltonian(ABC):
 
     def combine(self, coefs: Sequence[float], states: Sequence[State]) -> State:
         """The linear combination, as a new state."""
-        return sum(c * state for c, state in zip(coefs, states, strict=True))
+        total = coefs[0] * states[0]
+        for coef, state in zip(coefs[1:], states[1:], strict=True):
+            total += coef * state
+        return total
 
     def dot(self, a: State, b: State) -> float:
         """The scalar product that the mixer minimises."""
-        return float(np.sum(a * b))
+        return float((a * b).sum())
 
     def max_abs(self, state: State) -> float:
         """The size of a change of state, which is compared with `conv_tol`."""

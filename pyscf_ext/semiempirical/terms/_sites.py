@@ -1,12 +1,28 @@
 """The places that carry charges: atoms, or their shells."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from pyscf_ext.geometry import Geometry, Pairs, find_pairs
 from pyscf_ext.semiempirical.matrices import Domain
+
+_FEW = 64  # sites up to which trying all pairs beats a search; tuned on water droplets
+
+
+@lru_cache(maxsize=8)
+def _triangle(n: int) -> tuple[np.ndarray, ...]:
+    """The arrays of the `Pairs` of all `n` points that do not depend on where they are."""
+    start = np.append(0, np.cumsum(np.arange(n - 1, -1, -1))).astype(np.int64)
+    image = np.triu_indices(n, 1)[1].astype(np.int32)
+    return start, image, np.arange(n, dtype=np.int32), np.zeros((n, 3), np.int32)
+
+
+def every_pair(coords: np.ndarray) -> Pairs:
+    """All pairs of the points `coords` (n, 3), without images."""
+    start, image, atom, cell = _triangle(len(coords))
+    return Pairs(start, image, np.ascontiguousarray(coords), atom, cell)
 
 
 class Sites:
@@ -20,6 +36,7 @@ class Sites:
     Attributes:
         atom: (nsite,) the atom of each site, ascending.
         shell: (nsite,) the angular momentum of each site; None if the sites are atoms.
+        few: whether this is a molecule so small that `every_pair` is the best list of pairs.
     """
 
     def __init__(
@@ -31,6 +48,7 @@ class Sites:
         if shells is not None:
             self.atom = np.repeat(self.atom, shells)
             self.shell = np.arange(len(self.atom)) - (np.cumsum(shells) - shells)[self.atom]
+        self.few = len(self.atom) <= _FEW and geometry.lattice is None and domain.size == 1
         self._found: dict[bytes, Pairs] = {}
 
     def __len__(self) -> int:

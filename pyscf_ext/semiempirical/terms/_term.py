@@ -39,7 +39,7 @@ class Term(ABC):
     def at(self: _Self, sites: Sites) -> _Self:
         """A shallow copy for the geometry of `sites`, on which `prepare` has been called."""
         term = copy(self)
-        term.sites = sites
+        vars(term)["sites"] = sites  # a frozen dataclass forbids assignment
         term.prepare()
         return term
 
@@ -116,7 +116,7 @@ class PolynomialTerm(Term):
 
     def linearise(self, q: np.ndarray) -> tuple[float, np.ndarray]:
         v = self.potential(q)
-        return float(np.sum(v * q)) * (1 / self.degree - 1), v
+        return float((v * q).sum()) * (1 / self.degree - 1), v
 
     def response(self, q: np.ndarray, change: np.ndarray) -> np.ndarray:
         return self.potential(change) if self.degree == 2 else super().response(q, change)

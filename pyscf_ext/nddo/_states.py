@@ -7,10 +7,9 @@ import numpy as np
 import scipy.sparse
 
 from pyscf_ext.geometry import Geometry, Pairs
-from pyscf_ext.nddo._minimise import Minimiser
 from pyscf_ext.nddo.terms import Atoms
 from pyscf_ext.semiempirical.matrices import Basis, Matrix
-from pyscf_ext.semiempirical.mixing import Anderson, Mixer
+from pyscf_ext.semiempirical.mixing import DensityMixer
 from pyscf_ext.semiempirical.terms import Hamiltonian
 from pyscf_ext.sparse import BlockMatrix
 
@@ -21,7 +20,6 @@ State = list[Matrix]  # this rank's blocks of the density matrix of each spin
 _STRETCH = 1.3
 _NEGLIGIBLE = 1e-8
 _SMALL = 100  # orbitals, up to which finding the bonds costs more than taking every element
-_BUILDS_PER_CYCLE = 6
 
 
 class DensityMatrixHamiltonian(Hamiltonian):
@@ -98,6 +96,8 @@ class DensityMatrixHamiltonian(Hamiltonian):
     def combine(self, coefs: Sequence[float], states: Sequence[State]) -> State:
         if not self.basis.dense:
             return [BlockMatrix.combine(coefs, dms) for dms in zip(*states, strict=True)]
+        if list(coefs) == [1, -1]:
+            return [a - b for a, b in zip(*states, strict=True)]
         result = [coefs[0] * dm for dm in states[0]]
         for coef, state in zip(coefs[1:], states[1:], strict=True):
             for total, dm in zip(result, state, strict=True):
@@ -117,8 +117,15 @@ class DensityMatrixHamiltonian(Hamiltonian):
         largest[domain.rank] = max(max(part.max(), -part.min()) for part in parts)
         return self.occupancy * float(domain.sum(largest).max())
 
-    def mixer(self) -> Mixer:
-        return _DensityMixer(self)
+    def mixer(self) -> DensityMixer:
+        return DensityMixer(self)
+
+    def add_electrons(self, state: State, electrons: np.ndarray) -> None:
+        """Spread `electrons` (natm,) evenly over the spins and the s and p orbitals, in place."""
+        atoms = self.atoms
+        each = electrons / (2 * np.minimum(self.basis.sizes, 4))
+        for dm in state:
+            self.scatter(dm, each[atoms.atom] * (atoms.diagonal & (atoms.row < 4)))
 
     def pack(self, state: State) -> dict[str, np.ndarray]:
         """Rows (spin, row, column, value) of the upper triangles, in the user's order."""
@@ -159,31 +166,3 @@ def _take(data: np.ndarray, start: np.ndarray, within: np.ndarray) -> np.ndarray
     result, held = np.zeros(len(start)), start >= 0
     result[held] = data[(start + within)[held]]
     return result
-
-
-class _DensityMixer(Anderson):
-    """Keeps only a sample of each residual, which halves the matrices in memory.
-
-    If it stalls in a dense calculation with whole occupations, a `Minimiser` takes over.
-    """
-
-    space: DensityMatrixHamiltonian
-
-    def __init__(self, space: DensityMatrixHamiltonian) -> None:
-        super().__init__(space, space.mixing, space.history)
-        self._errors: list[float] = []
-        self._minimiser: Minimiser | None = None
-
-    def update(self, state_in: State, state_out: State) -> State:
-        space, damped = self.space, state_out
-        residual = space.sample(state_out) - space.sample(state_in)
-        if space.basis.dense and self._minimiser is None:
-            self._errors.append(float(np.sum(residual**2)) ** 0.5)
-            stalled = len(self._errors) > 3 and self._errors[-1] > self._errors[-3] / 2
-            if stalled and all(abs(np.trace(dm) - np.sum(dm**2)) < 1e-9 for dm in state_out):
-                self._minimiser = Minimiser(space, state_out)
-        if self._minimiser is not None:
-            return self._minimiser.advance(_BUILDS_PER_CYCLE)
-        if self.mixing != 1:
-            damped = space.combine([1 - self.mixing, self.mixing], [state_in, state_out])
-        return self.extrapolate(damped, residual)

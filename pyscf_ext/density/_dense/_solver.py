@@ -29,7 +29,10 @@ Square = np.ndarray | BlockMatrix
 _REFINED_FROM = 130  # orbitals; below, the calls of a sweep cost as much as diagonalising
 _NOISE = 2e-6  # of a density in float32 at a wide gap
 _QUIET_GAP = 0.05  # hartree; the noise grows as the gap falls below this
-_CONTRACTION = 2.0  # per hartree of drift: the share of an error that a sweep typically leaves
+_CONTRACTION = (
+    0.15,
+    0.5,
+)  # times drift over room: the error that a sweep leaves, usually and at worst
 _FLOOR = 1e-6  # per hartree of drift: the error at which sweeps in float64 stall
 _LARGEST_SWEEP = 0.2  # perturbation theory is not trusted with a larger change of the density
 _SWEEPS = 3  # more would cost as much as starting afresh
@@ -169,8 +172,7 @@ def _follow(
             return False
         if not (change < min(_LARGEST_SWEEP, before) and spectrum.drift < spectrum.room):
             return False
-        # A final result assumes the worst: an error in the orbitals that lie closest.
-        rate = spectrum.drift * (_CONTRACTION if goal == accuracy else 1 / (spectrum.room + 0.2))
+        rate = _CONTRACTION[goal != accuracy] * spectrum.drift / spectrum.room
         if change * (max(rate, change / before) + change) < goal:
             return _FLOOR * spectrum.drift <= goal
         before = change

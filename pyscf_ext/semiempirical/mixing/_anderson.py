@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 _REGULARISATION = 1e-10  # of the normalised Gram matrix, whose residuals soon become dependent
 
@@ -67,3 +67,29 @@ class Anderson(Generic[Vector]):
         gram[-1] = gram[:, -1] = [self.space.dot(error, old) for old in self._residuals]
         self._gram = gram
         return self.space.combine(least_error(gram).tolist(), self._damped)
+
+
+class ArrayAnderson:
+    """`Anderson.extrapolate` for arrays that every rank holds whole, without its calls."""
+
+    def __init__(self, history: int) -> None:
+        self._count, self._gram = 0, np.zeros((history, history))
+
+    def extrapolate(
+        self, state: Sequence[np.ndarray] | np.ndarray, error: np.ndarray
+    ) -> np.ndarray:
+        """Remember `state`, and return the combination of those remembered with the least error."""
+        history = len(self._gram)
+        if not self._count:
+            self._states = np.empty((history, len(state), *state[0].shape))
+            self._errors = np.empty((history, error.size))
+        slot, held = self._count % history, min(self._count + 1, history)
+        self._count += 1
+        for k, part in enumerate(state):
+            self._states[slot, k] = part
+        self._errors[slot] = error = error.ravel()
+        row = blas.dgemv(1.0, self._errors[:held].T, error, trans=1)
+        self._gram[slot, :held] = self._gram[:held, slot] = row
+        coefs = least_error(self._gram[:held, :held])
+        states = self._states[:held].reshape(held, -1)
+        return blas.dgemv(1.0, states.T, coefs).reshape(self._states.shape[1:])

@@ -61,9 +61,12 @@ class Bonds:
     def calibrate(self, potential: np.ndarray, surprise: np.ndarray) -> None:
         """Scale the response, after one to `potential` that was larger than told by `surprise`."""
         if told := np.sum(potential * self(potential)):
-            factor = np.clip(1 + np.sum(potential * surprise) / told, *_CORRECTION)
-            self.matrix = self.matrix * factor
-            self._between = None if self._between is None else self._between * factor
+            low, high = _CORRECTION
+            self.scale(min(max(1 + np.sum(potential * surprise) / told, low), high))
+
+    def scale(self, factor: float) -> None:
+        self.matrix = self.matrix * factor
+        self._between = None if self._between is None else self._between * factor
 
     def __call__(self, potential: np.ndarray) -> np.ndarray:
         change = self.matrix @ potential.T

@@ -20,7 +20,7 @@ _ACCURACY = 0.01  # of the solution, relative; the model itself is right to abou
 _NEWTON_STEPS = 30
 _KRYLOV_STEPS = 40
 _HALVINGS = 12
-_SPIN_ROUNDS = 3
+_SPIN_ROUNDS, _SPIN_ACCURACY = 3, 0.1
 _LINEAR = 0.3  # of the stiffness: a step that is smaller needs no check
 # The temperature of the windows begins and ends at these parts of the step's potential.
 _WARM, _COLD, _COOLING = 0.02, 0.003, 6.0
@@ -98,6 +98,8 @@ class ResponseModel:
             change, shift = point.trial[:2]
             cold = max(kt, _COLD * spread(shift), _COLDEST)
             cooling = point.trial.fraction > _HARMLESS * np.abs(change).max() and warm > 1.5 * cold
+            if spin_rounds and _norm(point.error[1]) < _SPIN_ACCURACY * _norm(change.ravel()):
+                spin_rounds = 0
             if not (cooling or spin_rounds):
                 return point.trial._replace(gain=point.trial.gain - start.trial.gain)
             if cooling:

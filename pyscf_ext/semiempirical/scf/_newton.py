@@ -15,23 +15,33 @@ from scipy.linalg import blas, lapack
 
 from pyscf_ext._native import num_threads, serial_blas
 from pyscf_ext.density import Density, Orbitals
-from pyscf_ext.semiempirical.mixing import Anderson, Bonds, ResponseModel, Trial, Window, spread
+from pyscf_ext.semiempirical.mixing import (
+    ArrayAnderson,
+    Bonds,
+    Operator,
+    ResponseModel,
+    Trial,
+    Window,
+    spread,
+)
 from pyscf_ext.semiempirical.scf._step import Step
 from pyscf_ext.semiempirical.terms import ChargeHamiltonian
 
 # Energies are in hartree. All of these were set on peptides, radicals, water, silicon, oxide slabs
 # and gold; a factor of two in any of them changes their cycles by one or two.
 _FIRST_RADIUS = 0.25  # the largest spread of a step's potential; it grows while steps succeed
-_TRUSTED = 0.01  # a step with a smaller spread is never taken back
-_RETREAT = 0.35  # the part that is kept of one that is
+_TRUSTED = 0.05  # a step with a smaller spread is never cut short or taken back
+_RETREAT, _RETREATS = 0.35, 6  # the part that is kept of one that is, and how often in a run
+_SOFTENING = 1.4  # of the bonds, after that
 _FAR = 0.05  # electrons: a step from a larger residual calibrates the response of the bonds,
 _CALIBRATIONS = 3  # but only so often: Anderson mixing starts afresh each time
 _HISTORY = 12
 _WIDE_GAP = 0.1  # a small molecule or a sparse solver then does without a window
+_NARROW_GAP, _SLOW = 0.025, 0.15  # and one takes it at this gap, or if two cycles leave this much
 _WINDOW = 40, 100, 400  # orbitals: the least, a fifth of all up to the second, more if they are hot
 _BELOW = 0.7  # the share of them that is occupied
 _HOT = 8.0  # in kT: orbitals this near to the Fermi level respond strongly
-_DIRECT = 64  # sites up to which the model of the bonds is solved as a matrix
+_DENSE_KERNEL = 400  # sites of a cluster up to which the kernel is a matrix
 _LARGE = 130  # orbitals from which a window pays at any gap, and is kept in float32,
 _SYMMETRIC = 1e-6  # unless the gap is below this: rounding would split a degenerate level
 # There is no solution with whole occupations if the model's stay fractional at this temperature.
@@ -52,6 +62,10 @@ def _single(columns: np.ndarray) -> np.ndarray:
     return columns.astype(np.float32, order="C") + np.float32(1e-12)
 
 
+def _each_spin(kernel: np.ndarray, change: np.ndarray) -> np.ndarray:
+    return (kernel @ change[:, :, None])[:, :, 0]
+
+
 class NewtonMixer:
     """One SCF run at the temperature `kt`, in hartree.
 
@@ -64,7 +78,10 @@ class NewtonMixer:
         self.hamiltonian, self.kt, self.shared_fermi = hamiltonian, kt, shared_fermi
         self.fraction, self.distance = 0.0, np.inf
         self._forget()
-        self._calibrations = 0
+        self._calibrations, self._retreats = 0, _RETREATS
+        self._distances: list[float] = []
+        self._struggling = False
+        self._kernel: np.ndarray | None = None
         self._bonds: Bonds | None = None
         self._factors: tuple[np.ndarray, ...] = ()
         self._origin: _Origin | None = None
@@ -74,6 +91,7 @@ class NewtonMixer:
         """The input of the next cycle."""
         state, residual = step.state_in, step.state_out - step.state_in
         self.distance, norm = float(np.abs(residual).max()), float(np.sum(residual * residual))
+        self._distances.append(self.distance)
         if self._origin is not None and self._went_wrong(self._origin, step.e_free, norm):
             return self._retreat(self._origin, state)
         if self._bonds is None:
@@ -91,29 +109,35 @@ class NewtonMixer:
         self._length = part * length
         if part < 1:
             self._radius *= 2
-            self._forget()
-            return state + part * trial.change
-        if self.distance > _FAR and self._calibrations < _CALIBRATIONS and not self._mixed:
+            if not self._mixed:
+                return state + part * trial.change
+        elif self.distance > _FAR and self._calibrations < _CALIBRATIONS and not self._mixed:
             self._probe = trial.potential
         if not self.kt and trial.kt:
             self._judge(step, trial)
         self._mixed = True
-        return self._anderson.extrapolate(state + trial.change, trial.change)
+        mixed = self._anderson.extrapolate(state + trial.change, trial.change)
+        return mixed if part == 1 else state + part * (mixed - state)
 
     def _forget(self) -> None:
         """Earlier steps no longer say anything about the next."""
-        self._anderson = Anderson(self.hamiltonian, 1.0, _HISTORY)
+        self._anderson = ArrayAnderson(_HISTORY)
         self._mixed = False
         self._probe: np.ndarray | None = None  # the potential of a step by the model alone
 
     def _went_wrong(self, origin: _Origin, e_free: float, norm: float) -> bool:
         """The energy of a draft is rough, so the residual has to have grown as well."""
         lost = e_free - origin.e_free < origin.gain - abs(origin.gain)
-        return lost and norm > origin.residual and self._length > _TRUSTED
+        return lost and norm > origin.residual and self._length > _TRUSTED and self._retreats > 0
 
     def _retreat(self, origin: _Origin, state: np.ndarray) -> np.ndarray:
-        self._radius = self._length = _RETREAT * self._length
+        """The step has overshot, so the model was too stiff."""
+        self._length, self._retreats = _RETREAT * self._length, self._retreats - 1
+        self._radius = max(self._length, _TRUSTED)
         self._origin = origin._replace(gain=_RETREAT * origin.gain)
+        if self._bonds is not None:
+            self._bonds.scale(_SOFTENING)
+        self._factors = ()
         self._forget()
         return origin.state + _RETREAT * (state - origin.state)
 
@@ -127,35 +151,46 @@ class NewtonMixer:
 
     def _trial(self, step: Step, residual: np.ndarray, bonds: Bonds) -> Trial:
         hamiltonian = self.hamiltonian
-        windows = self._windows(step)
-        if not windows and hamiltonian.basis.dense and residual.shape[1] <= _DIRECT:
-            return self._direct(step.state_in, residual, bonds)
-        kernel = partial(hamiltonian.response, step.state_in)
+        windows = self._windows(step) if self._needs_windows(step.gap) else []
+        if windows and self._factors:  # the steps of the bonds alone say nothing about these
+            self._factors = ()
+            self._forget()
+        kernel: Operator = partial(hamiltonian.response, step.state_in)
+        cluster = hamiltonian.basis.dense and hamiltonian.geometry.lattice is None
+        if cluster and residual.shape[1] <= _DENSE_KERNEL:
+            if self._kernel is None or self.distance > _FAR:  # third order changes it a little
+                self._kernel, self._factors = hamiltonian.kernel(step.state_in), ()
+            kernel = partial(_each_spin, self._kernel)
+            if not windows:
+                return self._direct(residual, bonds, self._kernel)
         model = ResponseModel(kernel, bonds, windows, hamiltonian.orbital_site)
         # NumPy's threads gain nothing on these products, and would spin against the solver's.
         threaded = windows and hamiltonian.basis.nao > _LARGE and num_threads() > 1
         with serial_blas() if threaded else nullcontext():
             return model.solve(residual, self.kt, min(self._length, self.distance))
 
-    def _direct(self, state: np.ndarray, residual: np.ndarray, bonds: Bonds) -> Trial:
-        """The charges' part of the model of the bonds, factored once."""
+    def _direct(self, residual: np.ndarray, bonds: Bonds, kernel: np.ndarray) -> Trial:
+        """The charges' part of the model of the bonds, as a matrix that is factored once."""
         if not self._factors:
-            kernel = self.hamiltonian.kernel(state)
-            matrix = np.eye(len(kernel[0])) - bonds.matrix @ kernel[0]
-            self._factors = kernel, *lapack.dgetrf(matrix)[:2]
-        kernel, *factors = self._factors
+            self._factors = lapack.dgetrf(np.eye(len(kernel[0])) - bonds.matrix @ kernel[0])[:2]
         change = residual.copy()
-        change[0] = lapack.dgetrs(*factors, residual[0])[0]
-        potential = (kernel @ change[:, :, None])[:, :, 0]
+        change[0] = lapack.dgetrs(*self._factors, residual[0])[0]
+        potential = _each_spin(kernel, change)
         return Trial(change, potential, float(np.vdot(potential, residual)) / 2, 0.0, 0.0)
 
+    def _needs_windows(self, gap: float | None) -> bool:
+        """In a small molecule a window costs as much as ten cycles, so it is a second resort."""
+        basis = self.hamiltonian.basis
+        if gap is None or self.shared_fermi or (basis.dense and basis.nao > _LARGE):
+            return True
+        gap -= _HOT * self.kt
+        sizes = self._distances
+        slow = len(sizes) > 2 and sizes[-1] > _SLOW * sizes[-3]
+        self._struggling |= slow or gap < _NARROW_GAP or self._retreats < _RETREATS
+        return gap < _WIDE_GAP and (self._struggling or not basis.dense)
+
     def _windows(self, step: Step) -> list[Window]:
-        """None where they would cost more than the cycles that they save."""
         hamiltonian, gap = self.hamiltonian, step.gap
-        large = hamiltonian.basis.dense and hamiltonian.basis.nao > _LARGE
-        wide = gap is None or gap > _WIDE_GAP + _HOT * self.kt
-        if wide and not large and not self.shared_fermi:
-            return []
         windows = []
         for spin, density in enumerate(step.densities):
             orbitals = self._frontier(density)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pyscf import symm
+from pyscf import gto, symm
 from pyscf.lib import logger
 from pyscf.mcscf.casci import CASBase
 from pyscf.scf.hf import SCF
@@ -155,6 +155,11 @@ class RestrictedCI(Properties):
     def space(self) -> Space:
         """The `Space` of the last solve; before one, that of the present options."""
         return self._problem()[1] if self._solution is None else self._solution.space
+
+    @property
+    def solved_orbitals(self) -> tuple[gto.Mole, np.ndarray]:
+        """The Mole and `mo_coeff` of the last solve, whatever has happened to them since."""
+        return self._solved().mol, self._solved().orbitals.mo_coeff
 
     @property
     def orbital_indices(self) -> tuple[np.ndarray, np.ndarray]:

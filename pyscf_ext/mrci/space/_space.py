@@ -7,6 +7,7 @@ internal determinant, with the coefficients of all the external determinants tha
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache
+from itertools import product
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from pyscf_ext.fci.space import NIRREP, count_by_irrep
 from pyscf_ext.mrci.space._strings import Strings, irreps, strings
 
 Spins = tuple[int, int]  # a number for alpha, and one for beta
+Counts = tuple[int, ...]  # one spin's electrons in RAS1, RAS2 and RAS3
 
 
 class Externals:
@@ -223,6 +225,38 @@ class Space:
         """The offsets (-1 for the others) and the length of a vector of the rows `held` only."""
         lengths = self.lengths * held
         return np.where(held, np.cumsum(lengths) - lengths, -1), int(lengths.sum())
+
+    def blocks(self, ci: np.ndarray) -> dict[tuple[Counts, Counts], np.ndarray]:
+        """A vector as matrices (alpha strings, beta strings), with zeros where symmetry forbids.
+
+        Args:
+            ci: (size,) its coefficients.
+
+        Returns:
+            A matrix for each key (alpha, beta), where each is that spin's electrons in RAS1, RAS2
+            and RAS3. A string is one of each RAS, in PySCF's order, with RAS3 running fastest.
+        """
+        result = {}
+        for split, sector in self.sectors.items():
+            outer = sector.externals
+            shape, (up, down) = outer.column.shape, outer.members
+            for ha, hb in product(range(self.holes + 1), repeat=2):
+                alpha, beta = sector.alpha.with_holes(ha), sector.beta.with_holes(hb)
+                if ha + hb > self.holes or not (alpha.size and beta.size):
+                    continue
+                rows = sector.first_row[alpha, None] + beta
+                block = np.zeros((alpha.size, shape[0], beta.size, shape[1]))
+                for g in np.flatnonzero(outer.counts):
+                    a, b = np.nonzero(sector.irrep[rows - sector.rows.start] == g)
+                    own = slice(outer.starts[g], outer.starts[g + 1])
+                    places = self.offsets[rows[a, b], None] + np.arange(outer.counts[g])
+                    block[a[:, None], up[own], b[:, None], down[own]] = ci[places]
+                counts = [
+                    (self.ras1 - h, n - m - self.ras1 + h, m)
+                    for n, m, h in zip(self.nelec, split, (ha, hb), strict=True)
+                ]
+                result[counts[0], counts[1]] = block.reshape(alpha.size * shape[0], -1)
+        return result
 
     def determinants(self) -> tuple[np.ndarray, np.ndarray]:
         """The occupation numbers, alpha and beta, of each element of a vector: (size, norb) int8.

@@ -99,6 +99,13 @@ class Strings:
         """How many strings have at most so many holes."""
         return self._starts[np.clip(holes + 1, 0, len(self._widths))]
 
+    def with_holes(self, holes: int) -> np.ndarray:
+        """The strings with so many holes, by PySCF's order in RAS1 and then in RAS2."""
+        if holes >= len(self._widths) or not self._widths[holes]:
+            return np.zeros(0, np.int64)
+        own = np.arange(self._starts[holes], self._starts[holes + 1])
+        return own.reshape(-1, self._widths[holes])[::-1].ravel()  # holes count the other way
+
     def index(self, numbers: np.ndarray) -> np.ndarray:
         """The indices of strings of this set, given as rows of occupation numbers."""
         empty = 1 - numbers[:, : self.ras1]

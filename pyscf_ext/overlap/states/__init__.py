@@ -1,6 +1,6 @@
 """The `States` interface, and one adapter for each kind of calculation."""
 
-from pyscf_ext.overlap.states import _active, _correlated, _response
+from pyscf_ext.overlap.states import _active, _correlated, _response, _restricted
 from pyscf_ext.overlap.states._active import ActiveSpaceStates
 from pyscf_ext.overlap.states._interface import OverlapOptions, States
 from pyscf_ext.overlap.states._orbitals import Orbitals
@@ -29,3 +29,6 @@ register_states("pyscf.cc.eom_uccsd.EOMEESpinKeep", _correlated.of_unrestricted_
 register_states("pyscf.mcscf.casci.CASBase", _active.of_cas)
 register_states("pyscf.mcpdft.mspdft._MSPDFT", _active.of_multi_state_pdft)
 register_states("pyscf.fci.direct_spin1.FCIBase", _active.of_full_ci)
+register_states("pyscf.ci.cisd.CISD", _restricted.of_cisd)
+register_states("pyscf.ci.ucisd.UCISD", _restricted.of_ucisd)
+register_states("pyscf_ext.mrci._restricted.RestrictedCI", _restricted.of_restricted_ci)

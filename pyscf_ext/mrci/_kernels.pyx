@@ -19,7 +19,7 @@ cdef extern from "tiles.h" nogil:
 
 cdef enum:
     NIRREP = 8
-    PANEL = 72  # columns at a time: three tiles of AVX-512
+    PANEL = 64  # columns at a time: two tiles of AVX-512
     COUPLED = 128  # external configurations at a time, so that their determinants stay in cache
 
 PANEL_WIDTH = PANEL

@@ -7,11 +7,13 @@
 
 #include "simd.h"
 
-/* TILE_ROWS x 3 sums fill three quarters of the vector registers. */
+/* A tile's sums fill three quarters of the vector registers. */
 #if defined(__AVX512F__) || defined(__aarch64__)
-#define TILE_ROWS 8
+#define TILE_ROWS 6
+#define TILE_VECTORS 4
 #else
 #define TILE_ROWS 4
+#define TILE_VECTORS 3
 #endif
 
 ALWAYS_INLINE void prefetch(const double *first, int64_t n)
@@ -23,10 +25,10 @@ ALWAYS_INLINE void prefetch(const double *first, int64_t n)
 ALWAYS_INLINE void tile(const int rows, const int vectors, const double *const *w,
                         const int32_t *index, int64_t n, const double *d, double *g, int64_t width)
 {
-    vec sum[TILE_ROWS][3] = {0};
+    vec sum[TILE_ROWS][TILE_VECTORS] = {0};
     for (int64_t k = 0; k < n; k++, d += width) {
         const int64_t at = index[k];
-        vec x[3];
+        vec x[TILE_VECTORS];
         for (int v = 0; v < vectors; v++)
             x[v] = vload(d + v * VLEN);
         for (int r = 0; r < rows; r++) {
@@ -48,8 +50,11 @@ ALWAYS_INLINE void strip(const int rows, const double *matrix, int64_t order, co
         w[r] = matrix + order * index[first + r < n ? first + r : first];
     g += first * width;
     for (int64_t left = width / VLEN; left > 0;) {
-        const int vectors = left == 4 || left == 2 ? 2 : left == 1 ? 1 : 3;
-        if (vectors == 3)
+        const int64_t tiles = (left + TILE_VECTORS - 1) / TILE_VECTORS;
+        const int vectors = (left + tiles - 1) / tiles; /* a narrow last tile would be slow */
+        if (vectors == TILE_VECTORS)
+            tile(rows, TILE_VECTORS, w, index, n, d, g, width);
+        else if (vectors == 3)
             tile(rows, 3, w, index, n, d, g, width);
         else if (vectors == 2)
             tile(rows, 2, w, index, n, d, g, width);

@@ -9,9 +9,9 @@ times the number of orbitals.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, lru_cache
 from itertools import pairwise, product
-from math import comb
+from math import comb, prod
 
 import numpy as np
 import scipy.sparse
@@ -39,14 +39,16 @@ class Expansions:
     blocks: Callable[[int], Blocks]
 
 
-def _annihilators(norb: int, n: int, weights: np.ndarray) -> scipy.sparse.csr_matrix:
-    """sum_q weights[q] a_q, from strings of n electrons to those of n - 1."""
+@lru_cache(maxsize=64)
+def _annihilations(norb: int, n: int) -> np.ndarray:
+    """(4, ways) each string of n electrons, what is left without one, that one, and the sign."""
     parent, orbital, sign = removals(norb, n, 1)
-    values, child = sign * weights[orbital[..., 0]], np.repeat(np.arange(len(parent)), n)
-    shape = (comb(norb, n - 1), len(parent))
-    matrix = scipy.sparse.csr_matrix((values.ravel(), (parent.ravel(), child)), shape)
-    matrix.eliminate_zeros()
-    return matrix
+    columns = np.broadcast_arrays(np.arange(len(parent))[:, None], parent, orbital[..., 0], sign)
+    return np.reshape(columns, (4, -1))
+
+
+def _lowered(counts: Counts, i: int, j: int) -> Counts:
+    return tuple(n + (k == i) - (k == j) for k, n in enumerate(counts))
 
 
 class _Rewriter:
@@ -70,15 +72,15 @@ class _Rewriter:
 
     def _build_lowering(self, i: int, j: int, counts: Counts) -> scipy.sparse.csr_matrix:
         """sum_pq x[p, q] p+ q, for p in RAS i and q in RAS j, on the strings of these counts."""
-        sizes, terms = self._sizes, []
-        factors = [scipy.sparse.identity(comb(*pair)) for pair in zip(sizes, counts, strict=True)]
-        for unit, row in zip(np.eye(sizes[i]), self._down[i, j], strict=True):
-            factors[i] = _annihilators(sizes[i], counts[i] + 1, unit).T
-            factors[j] = _annihilators(sizes[j], counts[j], row)
-            terms.append(reduce(lambda a, b: scipy.sparse.kron(a, b, "coo"), factors))
-        values = (-1) ** sum(counts[i:j]) * np.concatenate([term.data for term in terms])
-        places = np.hstack([(term.row, term.col) for term in terms])
-        return scipy.sparse.csr_matrix((values, tuple(places)), terms[0].shape)
+        before = [comb(*pair) for pair in zip(self._sizes, counts, strict=True)]
+        after = [comb(*pair) for pair in zip(self._sizes, _lowered(counts, i, j), strict=True)]
+        source, target = ([np.arange(n)[:, None, None] for n in before] for _ in range(2))
+        target[i], source[i], p, created = _annihilations(self._sizes[i], counts[i] + 1)[..., None]
+        source[j], target[j], q, removed = _annihilations(self._sizes[j], counts[j])
+        rows, columns = np.ravel_multi_index(target, after), np.ravel_multi_index(source, before)
+        values = (-1) ** sum(counts[i:j]) * created * removed * self._down[i, j][p, q]
+        entries = (np.broadcast_to(values, rows.shape).ravel(), (rows.ravel(), columns.ravel()))
+        return scipy.sparse.csr_matrix(entries, (prod(after), prod(before)))
 
     def _build_minors(self, axis: int, n: int) -> np.ndarray:
         minors = np.eye(comb(self._sizes[axis], n))
@@ -109,7 +111,7 @@ class _Rewriter:
                 for power in range(1, min(counts[j], self._sizes[i] - counts[i]) + 1):
                     term = self._lowering(i, j, counts) @ term
                     term /= power
-                    counts = tuple(n + (k == i) - (k == j) for k, n in enumerate(counts))
+                    counts = _lowered(counts, i, j)
                     blocks[counts, other] = blocks.get((counts, other), 0.0) + term
         return {
             key[::-1]: np.ascontiguousarray(self._turned(key[0], blocks.pop(key)).T)

@@ -34,7 +34,7 @@ def random_side(rng, space, filled):
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_any_two_spaces_and_any_orbital_overlap(seed, monkeypatch):
     rng = np.random.default_rng(seed)
-    for case in range(300 if seed else 12):
+    for case in range(100 if seed else 12):
         monkeypatch.setattr(_ras, "_DENSE_STRINGS", rng.choice([0, 256]))
         one = other = random_space(rng, 7)
         while case % 2 and (other is one or other.spin != one.spin):

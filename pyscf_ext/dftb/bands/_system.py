@@ -14,9 +14,10 @@ from pyscf_ext.semiempirical.scf import Step, System
 from pyscf_ext.semiempirical.terms import ChargeHamiltonian
 
 _EMPTY = 1e-15  # an occupation below which an orbital is not computed
-# One k-point models the response of all if there are this many, and if their orbitals cost more
-# than the Python around them. Tuned on silicon carbide, rutile and gold of 8 to 64 atoms.
-_MODEL_POINTS, _MODEL_ORBITALS = 5, 48
+# One k-point models the response of all if its orbitals cost more than the Python around them. With
+# a gap, that pays from a number of points on. Tuned on silicon carbide, rutile, graphene and gold.
+_MODEL_POINTS, _MODEL_ORBITALS = 8, 48
+_PATIENCE = 3  # cycles that do not halve the residual, after which the model is given up
 _MODEL_CYCLES = 30
 _MODEL_ACCURACY = 3e-3  # of the residual: the model is hardly better than that
 _MODEL_GAP = 0.02  # hartree; below it, the model is smeared by
@@ -107,7 +108,7 @@ class BandSystem(System):
     def _model(self) -> "BandSystem | None":
         """The same crystal with one k-point, if that is worth having."""
         hamiltonian = self.hamiltonian
-        large = len(self.points) >= _MODEL_POINTS and hamiltonian.basis.nao >= _MODEL_ORBITALS
+        large = len(self.points) > 1 and hamiltonian.basis.nao >= _MODEL_ORBITALS
         if not (large and hamiltonian.self_consistent):
             return None
         point = self.points.representative(hamiltonian.geometry.translations)
@@ -116,7 +117,7 @@ class BandSystem(System):
     def first_state(self, state: np.ndarray) -> np.ndarray:
         model = self._model()
         # One point could lead a magnet into another state than the one that it was started in.
-        if model is None or len(state) == 2:
+        if model is None or len(state) == 2 or len(self.points) < _MODEL_POINTS:
             return state
         first = model.step(state).state_out
         if model.gap < _MODEL_GAP:
@@ -164,11 +165,28 @@ class _TwoLevel:
     def __init__(self, system: BandSystem, model: BandSystem) -> None:
         self._system, self._model = system, model
         self._outer = Anderson(system.hamiltonian, 1.0, system.hamiltonian.history)
+        self._plain: Mixer | None = None
+        self._least, self._idle = np.inf, 0
+
+    def _helps(self, residual: float) -> bool:
+        system = self._system
+        if system.gap < _MODEL_GAP:
+            self._model.kt = max(system.kt, _MODEL_KT)
+            if system.hamiltonian.nspin == 2:
+                return False  # smearing would take away the moment of a magnetic metal
+        elif self._least == np.inf and len(system.points) < _MODEL_POINTS:
+            return False
+        self._least, self._idle = (
+            (residual, 0) if residual < self._least / 2 else (self._least, self._idle + 1)
+        )
+        return self._idle <= _PATIENCE
 
     def update(self, state_in: np.ndarray, state_out: np.ndarray) -> np.ndarray:
-        if self._system.gap < _MODEL_GAP:
-            self._model.kt = max(self._system.kt, _MODEL_KT)
+        residual = float(np.abs(state_out - state_in).max())
+        if self._plain is None and not self._helps(residual):
+            self._plain = self._system.hamiltonian.mixer()
+        if self._plain is not None:
+            return self._plain.update(state_in, state_out)
         defect = state_out - self._model.step(state_in).state_out
-        tolerance = _MODEL_ACCURACY * np.abs(state_out - state_in).max()
-        target = _fixed_point(self._model, state_in, state_out, defect, tolerance)
+        target = _fixed_point(self._model, state_in, state_out, defect, _MODEL_ACCURACY * residual)
         return self._outer.update(state_in, target)

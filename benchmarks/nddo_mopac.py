@@ -1,4 +1,7 @@
-"""Run MOPAC for the NDDO benchmarks. As a script, recompute tests/data/nddo_more.json."""
+"""Run MOPAC for the NDDO benchmarks.
+
+As a script, recompute tests/data/nddo_<name>.json for the names given: more, g2, elements, terms.
+"""
 
 import json
 import re
@@ -8,30 +11,31 @@ import sys
 import tempfile
 from pathlib import Path
 
+import _common
 import numpy as np
 
 from pyscf_ext._files import atomic_path
 
-REFERENCES = Path(__file__).resolve().parent.parent / "tests" / "data" / "nddo_more.json"
+DATA = Path(__file__).resolve().parent.parent / "tests" / "data"
 MULTIPLICITIES = ["SINGLET", "DOUBLET", "TRIPLET", "QUARTET"]
 
 
 def run_mopac(keywords, atoms):
     """The text of MOPAC's auxiliary file for `atoms` in ångström."""
-    if not shutil.which("mopac"):
-        sys.exit("This needs `mopac` on the PATH (Debian: apt install mopac).")
+    if not (program := _common.find_peer("mopac", "MOPAC")):
+        sys.exit(0)
     rows = [f"{symbol} {x:.10f} 1 {y:.10f} 1 {z:.10f} 1" for symbol, (x, y, z) in atoms]
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "job.mop").write_text("\n".join([keywords, "", "", *rows, ""]))
-        subprocess.run(["mopac", "job.mop"], cwd=folder, check=True, capture_output=True)
+        subprocess.run([program, "job.mop"], cwd=folder, check=True, capture_output=True)
         suffix = "aux" if "AUX" in keywords else "out"
         return Path(folder, f"job.{suffix}").read_text()
 
 
 def mopac_blas():
     """The folder and name of the BLAS library that MOPAC loads, which decides much of its speed."""
-    ldd = shutil.which("ldd")
-    libraries = subprocess.check_output([ldd, shutil.which("mopac")], text=True) if ldd else ""
+    ldd, program = shutil.which("ldd"), _common.find_peer("mopac", "MOPAC")
+    libraries = subprocess.check_output([ldd, program], text=True) if ldd and program else ""
     found = re.findall(r"blas\S* => (/\S+)", libraries)
     return "/".join(Path(found[0]).resolve().parts[-2:]) if found else "unknown"
 
@@ -43,8 +47,8 @@ def numbers(text, key):
 
 
 def converged(case, atoms):
-    keywords = f"{case['method']} 1SCF GRADIENTS RELSCF=0.0001 NOMM GEO-OK AUX(PRECISION=9)"
-    keywords += f" CHARGE={case['charge']}"
+    keywords = f"{case['method']} 1SCF GRADIENTS RELSCF=0.0001 GEO-OK AUX(PRECISION=9)"
+    keywords += f" CHARGE={case['charge']} {'MMOK' if case.get('peptide') else 'NOMM'}"
     if case["spin"]:
         keywords += f" UHF {MULTIPLICITIES[case['spin']]}"
     return run_mopac(keywords, atoms)
@@ -65,15 +69,17 @@ def reference(case):
     text = converged(case, case["atoms"])
     if "slopes" in case:
         case["slopes"] = [[atom, axis, slope(case, atom, axis)] for atom, axis, _ in case["slopes"]]
-    return case | {
-        "heat_of_formation_kcal": round(numbers(text, "HEAT_OF_FORMATION")[0], 7),
-        "charges": numbers(text, "ATOM_CHARGES").round(7).tolist(),
-        "dipole_debye": numbers(text, "DIP_VEC").round(6).tolist(),
-        "gradient_kcal_per_angstrom": numbers(text, "GRADIENTS").reshape(-1, 3).round(5).tolist(),
-    }
+    results = {"heat_of_formation_kcal": round(numbers(text, "HEAT_OF_FORMATION")[0], 7)}
+    if len(case["atoms"]) > 1:
+        results["charges"] = numbers(text, "ATOM_CHARGES").round(7).tolist()
+        results["dipole_debye"] = numbers(text, "DIP_VEC").round(6).tolist()
+        gradient = numbers(text, "GRADIENTS").reshape(-1, 3)
+        results["gradient_kcal_per_angstrom"] = gradient.round(5).tolist()
+    return case | results
 
 
 if __name__ == "__main__":
-    cases = [json.dumps(reference(case)) for case in json.loads(REFERENCES.read_text())]
-    with atomic_path(REFERENCES) as temporary:
-        temporary.write_text("[\n" + ",\n".join(cases) + "\n]\n")
+    for path in (DATA / f"nddo_{name}.json" for name in sys.argv[1:]):
+        cases = [json.dumps(reference(case)) for case in json.loads(path.read_text())]
+        with atomic_path(path) as temporary:
+            temporary.write_text("[\n" + ",\n".join(cases) + "\n]\n")

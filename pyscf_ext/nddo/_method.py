@@ -9,22 +9,23 @@ from pyscf_ext import _checks
 from pyscf_ext.geometry import Geometry
 from pyscf_ext.nddo import parameters, terms
 from pyscf_ext.nddo._hamiltonian import NDDOHamiltonian
+from pyscf_ext.nddo.crystal import CrystalMethod, FoldedHamiltonian
 from pyscf_ext.nddo.integrals import _taper
 from pyscf_ext.nddo.integrals._tables import CLOSEST
 from pyscf_ext.nddo.parameters import ANGSTROM, KCAL
-from pyscf_ext.semiempirical import SemiempiricalSCF
 from pyscf_ext.semiempirical.matrices import Basis
-from pyscf_ext.semiempirical.scf import Step, System
+from pyscf_ext.semiempirical.scf import Communicator, Step, System
 from pyscf_ext.semiempirical.terms import D3Dispersion, Term
 
 _SWITCHES = ("coulomb_shift", "mopac_gradient", "smooth_triple_bond", "peptide_correction")
-# Řezáč and Hobza, J. Chem. Theory Comput. 8, 141 (2012), up to the distance at which MOPAC stops.
-_D3H4 = {"s6": 0.88, "rs6": 1.18, "alp": 22.0, "s8": 0.0, "cutoff": 15 * ANGSTROM}
+# Řezáč and Hobza, J. Chem. Theory Comput. 8, 141 (2012).
+_D3H4 = {"s6": 0.88, "rs6": 1.18, "alp": 22.0, "s8": 0.0}
+_D3_CUTOFF = 15 * ANGSTROM  # MOPAC's. A cell keeps D3's own, or its stress would feel the edge.
 _NO_ENERGY = np.zeros(0)
 
 
-class NDDO(SemiempiricalSCF):
-    """PM6, PM6-D3H4, MNDO, AM1, PM3 or RM1 for a Mole, or for a Cell at the Γ point.
+class NDDO(CrystalMethod):
+    """PM6, PM6-D3H4, MNDO, AM1, PM3 or RM1 for a Mole or a Cell.
 
     The options and results of `SemiempiricalSCF` apply; `conv_tol` bounds the change of an element
     of the density matrix. `e_tot` is the energy of the valence electrons and the cores.
@@ -36,6 +37,8 @@ class NDDO(SemiempiricalSCF):
         comm: an mpi4py communicator to divide the calculation over.
 
     Attributes:
+        kmesh: the k-points along each lattice vector, centred on Γ. None takes Γ alone if the cell
+            is large enough, and else a mesh that converges the heat; `kpts` then holds it.
         peptide_correction: add MOPAC's torsional term for O=C-N-H groups (its keyword MMOK).
         smooth_triple_bond: let PM6's 12 kcal/mol for a C-C triple bond fade between 1.21 and
             1.33 Å, as MOPAC 23.2 does, in place of a step at 1.27 Å.
@@ -66,7 +69,7 @@ class NDDO(SemiempiricalSCF):
         mol: gto.MoleBase,
         method: str = "PM6",
         solver: str = "auto",
-        comm: object = None,
+        comm: Communicator | None = None,
     ) -> None:
         super().__init__(mol, solver, comm)
         self.method = method
@@ -121,7 +124,7 @@ class NDDO(SemiempiricalSCF):
         elements = self._atoms(Geometry.of(self.mol)).elements
         return {a.symbol: list(zip(a.principal, a.zeta, strict=True)) for a in elements}
 
-    def _corrections(self, atoms: terms.Atoms) -> list[Term]:
+    def _corrections(self, atoms: terms.Atoms, periodic: bool) -> list[Term]:
         """The terms of the geometry alone that the method and its options ask for."""
         name, symbols = self._method_name(), {atom.symbol for atom in atoms.elements}
         result: list[Term] = []
@@ -138,7 +141,8 @@ class NDDO(SemiempiricalSCF):
             if self.disp is not None:
                 raise ValueError(f"disp={self.disp!r} would add to the dispersion of PM6-D3H4.")
             result += [terms.HydrogenBonds(atoms), terms.HydrogenRepulsion(atoms)]
-            result.append(D3Dispersion("zero", **_D3H4))
+            cutoff = {} if periodic else {"cutoff": _D3_CUTOFF}
+            result.append(D3Dispersion("zero", **cutoff, **_D3H4))
         return result
 
     def _hamiltonian(self, geometry: Geometry, basis: Basis, nspin: int) -> NDDOHamiltonian:
@@ -153,10 +157,14 @@ class NDDO(SemiempiricalSCF):
             terms.OneCentre(atoms),
             terms.Coulomb(atoms, coulomb, accuracy=self.conv_tol),
             terms.Offsite(atoms, basis, overlap, coulomb),
-            *self._corrections(atoms),
+            *self._corrections(atoms, geometry.dimension > 0),
         ]
         every = own + self._shared_terms(geometry)
-        hamiltonian = NDDOHamiltonian(geometry, basis, nspin, atoms, every)
+        hamiltonian: NDDOHamiltonian
+        if isinstance(basis, terms.FoldedBasis):
+            hamiltonian = FoldedHamiltonian(geometry, basis, nspin, atoms, every)
+        else:
+            hamiltonian = NDDOHamiltonian(geometry, basis, nspin, atoms, every)
         self._watch_triple_bonds(hamiltonian)
         return hamiltonian
 

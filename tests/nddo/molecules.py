@@ -13,12 +13,14 @@ from pyscf_ext import samples
 KCAL_PER_ANGSTROM = 627.509474 / BOHR
 ANY_BASIS = {"default": [[0, [1.0, 1.0]]]}  # STO-3G ends at iodine
 DATA = Path(__file__).resolve().parents[1] / "data"
-# From MOPAC 22.0.6; benchmarks/nddo_mopac.py recomputes the second file.
-CASES = [
-    case
-    for name in ("nddo", "nddo_more")
-    for case in json.loads((DATA / f"{name}.json").read_text())
-]
+
+
+def cases(name):
+    """Results of MOPAC 22.0.6; tests/data/nddo.md says how they were made."""
+    return json.loads((DATA / f"nddo_{name}.json").read_text())
+
+
+CASES = json.loads((DATA / "nddo.json").read_text()) + cases("more")
 
 
 def name_of(case):

@@ -2,23 +2,59 @@
 
 import numpy as np
 import pytest
-from nddo.molecules import CASES, KCAL_PER_ANGSTROM, molecule, name_of
+from nddo.molecules import ANY_BASIS, CASES, KCAL_PER_ANGSTROM, cases, molecule, name_of
 from pyscf.data import nist
 
 from pyscf_ext import samples
 from pyscf_ext.nddo import NDDO
 
 
-def each(cases):
-    return pytest.mark.parametrize(
-        "case", cases, ids=[f"{c['method']}-{name_of(c)}" for c in cases]
-    )
+def each(cases, quick=1):
+    """All but every `quick`-th case are slow."""
+    rows = [
+        pytest.param(
+            case, id=f"{case['method']}-{name_of(case)}", marks=[pytest.mark.slow] * bool(k % quick)
+        )
+        for k, case in enumerate(cases)
+    ]
+    return pytest.mark.parametrize("case", rows)
 
 
 def calculation(case, **options):
     atoms = case.get("atoms") or samples.geometry(name_of(case))
-    mol = molecule(atoms, charge=case["charge"], spin=case["spin"])
-    return NDDO(mol, case["method"]).run(**options)
+    mol = molecule(atoms, charge=case["charge"], spin=case["spin"], basis=ANY_BASIS)
+    return NDDO(mol, case["method"]).run(peptide_correction="peptide" in case, **options)
+
+
+@each(cases("g2"))
+def test_g2_molecules_match_mopac(case):
+    assert_close(case)
+
+
+@each(cases("elements"), quick=9)
+def test_a_compound_of_every_element_matches_mopac(case):
+    assert_close(case)
+
+
+@each(cases("terms"))
+def test_d3h4_and_the_peptide_term_match_mopac(case):
+    assert_close(case)
+
+
+def assert_close(case):
+    mf = calculation(case, mopac_gradient=True)
+    assert mf.converged
+    assert abs(mf.heat_of_formation - case["heat_of_formation_kcal"]) < 3e-3
+    # MOPAC's D3H4 gradient is not quite the slope of its heat; test_terms.py shows that ours is.
+    if "charges" in case and case["method"] != "PM6-D3H4":
+        gradient = mf.Gradients().kernel() * KCAL_PER_ANGSTROM
+        assert abs(gradient - case["gradient_kcal_per_angstrom"]).max() < 0.05
+
+
+def test_every_element_has_a_compound():
+    covered = {(case["method"], case["atoms"][0][0]) for case in cases("elements")}
+    counts = {"PM6": 70, "AM1": 42, "PM3": 42, "MNDO": 41, "RM1": 25}
+    assert {method: sum(m == method for m, _ in covered) for method in counts} == counts
 
 
 @each(CASES)

@@ -19,6 +19,7 @@ from pyscf_ext.sparse._blocks cimport find_block
 
 import numpy as np
 
+cdef double EDGE = 0.35  # of the shortest lattice vector; the nearest images reach to 0.5
 cdef double[3] ZERO = [0, 0, 0]
 
 cdef enum:
@@ -31,7 +32,7 @@ cdef enum:
     TILE = 32
 
 cdef enum:  # where a thread's sums begin
-    ENERGIES = 0  # x.K[x], the core repulsion, and x.H of the images that have no exchange
+    ENERGIES = 0  # x.K[x], the core repulsion, and x.K[x] near the edge of the cell
     VIRIAL = 3
     GRADIENT = 16  # also the length of the rest, which keeps threads on cache lines of their own
 
@@ -72,6 +73,7 @@ cdef struct Context:
     const double *p  # NULL unless the gradient is wanted
     double *out  # NULL if it is; may be x
     bint mirror  # whether to write the blocks below the diagonal
+    bint rows_only  # x is some rows of a dense matrix: each pair stands for its own block alone
 
 
 cdef struct Place:
@@ -222,8 +224,6 @@ cdef void flush(const Context *c, Batch *batch, double *result) noexcept nogil:
         locate(c.coefficients, table, u, r, one, near, zero, c.p != NULL, &short_site)
         evaluate(&short_site, short_site.value, nshort, short_range)
         contract(c, pair, RESONANCE, short_range, &one, f, size)
-        if c.dimension:
-            result[ENERGIES + 2] += 2 * vsum(inner(x, f, size) * (one - nearest))
     else:
         short_range[0] = zero
         for i in range(size):
@@ -238,7 +238,9 @@ cdef void flush(const Context *c, Batch *batch, double *result) noexcept nogil:
         f[i] = f[i] - exchange[i]
 
     if c.p == NULL:
-        result[ENERGIES] += 2 * vsum(inner(x, exchange, size))
+        t = inner(x, exchange, size) * 2.0
+        result[ENERGIES] += vsum(t)
+        result[ENERGIES + 2] += vsum(vbelow(r, vsplat(EDGE * c.shortest), zero, t))
         result[ENERGIES + 1] += vsum(short_range[0] + wall)
         turn(&frame, True, f, na, nb)
         for i in range(size):
@@ -248,7 +250,7 @@ cdef void flush(const Context *c, Batch *batch, double *result) noexcept nogil:
             for i in range(na):
                 for k in range(nb):
                     c.out[place.upper + i * place.upper_stride + k] += batch.x[i * nb + k][lane]
-            for k in range(nb if c.mirror or place.atom == batch.atom else 0):
+            for k in range(nb if c.mirror or place.atom == batch.atom and not c.rows_only else 0):
                 for i in range(na):
                     c.out[place.lower + k * place.lower_stride + i] += batch.x[i * nb + k][lane]
         batch.count = 0
@@ -345,7 +347,9 @@ cdef inline void add_pair(
         count = wrap(c, d, &nearest)
     for k in range(count):
         length2 = shifted(d, c.shifts + 3 * k, image)
-        if k != nearest and length2 >= c.reach * c.reach or a == b and not forward(image):
+        if k != nearest and length2 >= c.reach * c.reach:
+            continue
+        if a == b and not (length2 > 0 if c.rows_only else forward(image)):
             continue
         lane = batch.count
         batch.place[lane], batch.nearest[lane] = place[0], k == nearest
@@ -367,6 +371,7 @@ cdef void do_atom(
     """The atom at `position` in the order of the orbitals, with itself and every later one."""
     cdef Place place
     cdef int64_t k, index, b, column, mirror, a = c.atom_order[position], row = c.block[a]
+    cdef int64_t first = 0 if c.rows_only else position
     for k in range(c.nelement):
         batches[k].count, batches[k].atom = 0, a
     place.lower_stride = c.block_sizes[row]
@@ -376,7 +381,7 @@ cdef void do_atom(
         if mirror < 0:
             continue
         place.upper_stride = c.block_sizes[column]
-        for index in range(max(c.atom_ptr[column], position), c.atom_ptr[column + 1]):
+        for index in range(max(c.atom_ptr[column], first), c.atom_ptr[column + 1]):
             b = place.atom = c.atom_order[index]
             place.upper = c.offsets[k] + c.offset[a] * place.upper_stride + c.offset[b]
             place.lower = c.offsets[mirror] + c.offset[b] * place.lower_stride + c.offset[a]
@@ -403,15 +408,16 @@ cdef class PairSum:
         taper: of the exchange.
         basis, species, positions: the atoms.
         cell: None, or (translations, their duals, lattice vectors by length), all as rows.
+        rows: if not 0, matrices hold the rows of this many atoms only, and all sums are double.
     """
 
     cdef Context c
     cdef list held  # the arrays that `c` points into
-    cdef int64_t natm
+    cdef int64_t natm, rows, size
     cdef int nthreads
     cdef Batch *batches
 
-    def __init__(self, tables, taper, basis, species, positions, cell, int nthreads):
+    def __init__(self, tables, taper, basis, species, positions, cell, rows, int nthreads):
         cdef Context *c = &self.c
         self.held, self.natm, self.nthreads = [], len(species), nthreads
         c.coefficients = <const double *>self.hold(tables.coefficients, np.float64)
@@ -431,6 +437,8 @@ cdef class PairSum:
             basis.block[basis.atom_order].searchsorted(np.arange(len(basis.block_sizes) + 1)),
             np.int64,
         )
+        self.rows, c.rows_only, c.shortest = rows or self.natm, rows > 0, INFINITY
+        self.size = basis.nao * basis.sizes[:rows].sum() if rows else basis.nao ** 2
         c.mirror, c.dimension, c.shifts, c.nshift = not basis.dense, 0, ZERO, 1
         if cell is not None:
             c.lattice = <const double *>self.hold(cell[0], np.float64)
@@ -457,10 +465,12 @@ cdef class PairSum:
         cdef double[:, ::1] sums = array
         cdef Context c = self.c
         cdef int64_t k, done, end
+        if not c.mirror and x.shape[0] != self.size:
+            raise ValueError("The matrix does not fit the basis.")
         c.indptr, c.offsets, c.p, c.out = &indptr[0], &offsets[0], p, out
-        for done in range(0, self.natm if indices.shape[0] else 0, BETWEEN_SIGNALS):
+        for done in range(0, self.rows if indices.shape[0] else 0, BETWEEN_SIGNALS):
             c.x, c.indices = &x[0], &indices[0]
-            end = min(done + BETWEEN_SIGNALS, self.natm)
+            end = min(done + BETWEEN_SIGNALS, self.rows)
             for k in prange(done, end, nogil=True, num_threads=self.nthreads, schedule="static",
                             chunksize=12):
                 do_atom(&c, k, self.batches + threadid() * c.nelement, &sums[threadid(), 0])
@@ -474,13 +484,13 @@ cdef class PairSum:
             storage: (x, indptr, indices, offsets): one spin's density, on a symmetric pattern.
 
         Returns:
-            x.K[x], the core repulsion, and x.H over the images that are not the nearest.
+            x.K[x], the core repulsion, and the part of x.K[x] near the edge of a cell.
         """
         cdef int64_t k, n = self.c.block_sizes[0]
-        if out.shape[0] != len(storage[0]) or not self.c.mirror and out.shape[0] != n * n:
-            raise ValueError("The matrix does not fit the basis.")
+        if out.shape[0] != len(storage[0]):
+            raise ValueError("The two matrices do not have the same blocks.")
         sums = self.run(storage, NULL, &out[0] if out.shape[0] else NULL)
-        if not self.c.mirror:
+        if not (self.c.mirror or self.c.rows_only):
             for k in prange((n + TILE - 1) // TILE, nogil=True, num_threads=self.nthreads,
                             schedule="dynamic"):
                 fill_lower(&out[0], n, k)

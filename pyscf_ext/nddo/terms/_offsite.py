@@ -8,6 +8,7 @@ from pyscf.lib import cartesian_prod
 from pyscf_ext._native import load_kernel, num_threads
 from pyscf_ext.nddo.integrals._tables import bond_tables
 from pyscf_ext.nddo.integrals._taper import Taper
+from pyscf_ext.nddo.terms._folding import FoldedBasis
 from pyscf_ext.nddo.terms._onsite import Atoms
 from pyscf_ext.semiempirical.matrices import Basis, Matrix
 from pyscf_ext.semiempirical.terms import Derivatives, Term
@@ -42,12 +43,12 @@ class Offsite(Term):
     to the nearest one alone, as the Γ-point density matrix cannot tell images of an atom apart.
 
     Attributes:
-        aliased: after `linearise`, the resonance energy with all the other images, in hartree. It
-            is an artefact of a cell that is too small.
+        edge: after `linearise`, the size of the exchange energy of atoms that are about half a
+            cell apart, in hartree. It shows how far the density is from having died out.
     """
 
     variable = "density"
-    aliased = 0.0
+    edge = 0.0
 
     def __init__(
         self, atoms: Atoms, basis: Basis, overlap_taper: Taper | None, exchange_taper: Taper | None
@@ -56,16 +57,25 @@ class Offsite(Term):
         self.tables = bond_tables(atoms.elements, overlap_taper)
 
     def prepare(self) -> None:
-        geometry, basis, tables, species = (
-            self.sites.geometry, self.basis, self.tables, self.atoms.species
-        )  # fmt: skip
-        cell = None
+        geometry, basis, tables = self.sites.geometry, self.basis, self.tables
+        species, positions, translations = (
+            self.atoms.species,
+            geometry.coords,
+            geometry.translations,
+        )
+        whole, rows, cell = basis, 0, None
+        if isinstance(basis, FoldedBasis):
+            whole, rows, species = basis.whole, geometry.natm, np.tile(species, basis.ncell)
+            positions, translations = (
+                basis.positions(geometry),
+                basis.repeats.translations(geometry),
+            )
         if geometry.dimension:
-            dual = np.linalg.pinv(geometry.translations).T
-            shifts = _lattice_shifts(geometry.translations, dual, tables.reach)
-            cell = geometry.translations, dual, shifts
+            dual = np.linalg.pinv(translations).T
+            cell = translations, dual, _lattice_shifts(translations, dual, tables.reach)
+        threads, self._share = threads_for(len(species)), 0.5 if rows else 1.0
         self._sum = _pairs.PairSum(
-            tables, self.taper, basis, species, geometry.coords, cell, threads_for(geometry.natm)
+            tables, self.taper, whole, species, positions, cell, rows, threads
         )
         if not basis.dense:
             self._resonant = basis.zeros(basis.pairs(geometry, tables.cutoffs, species))
@@ -75,13 +85,14 @@ class Offsite(Term):
         return np.ascontiguousarray(dm) if self.basis.dense else dm.add(self._resonant)
 
     def linearise(self, q: Sequence[Matrix]) -> tuple[float, list[Matrix]]:  # type: ignore[override]
-        basis, focks, offset, aliased = self.basis, [], 0.0, 0.0
+        basis, focks, offset, edge = self.basis, [], 0.0, 0.0
+        share = self._share / len(q)
         for dm in map(self._widened, q):
             focks.append(np.empty_like(dm) if basis.dense else dm)
             exchange, repulsion, own = self._sum.fock(basis.storage(dm), basis.values(focks[-1]))
-            offset += (exchange + repulsion) / len(q)
-            aliased += 2 * own / len(q)
-        self.aliased = basis.domain.sum(aliased)
+            offset += share * (exchange + repulsion)
+            edge += share * own
+        self.edge = basis.domain.sum(edge)
         return basis.domain.sum(offset), focks
 
     def potential(self, q: Sequence[Matrix]) -> list[Matrix]:  # type: ignore[override]
@@ -96,10 +107,12 @@ class Offsite(Term):
     def derivatives(  # type: ignore[override]
         self, q: Sequence[Matrix], q_out: Sequence[Matrix]
     ) -> Derivatives:
-        basis, gradient, virial = self.basis, 0.0, 0.0
+        basis, natm = self.basis, self.sites.geometry.natm
+        gradient, virial, share = np.zeros((natm, 3)), np.zeros((3, 3)), 2 * self._share / len(q)
         for dm_in, dm in zip(q, q_out, strict=True):
             x = self._widened(dm_in)
             p = np.ascontiguousarray(dm) if basis.dense else dm.restricted(x)
-            own = self._sum.derivatives(basis.storage(x), basis.values(p))
-            gradient, virial = gradient + 2 / len(q) * own[0], virial + 2 / len(q) * own[1]
-        return self.sites.total(np.asarray(gradient), np.asarray(virial))
+            own, own_virial = self._sum.derivatives(basis.storage(x), basis.values(p))
+            gradient += share * own.reshape(-1, natm, 3).sum(axis=0)
+            virial += share * own_virial
+        return self.sites.total(gradient, virial)

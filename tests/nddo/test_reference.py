@@ -26,9 +26,24 @@ def calculation(case, **options):
     return NDDO(mol, case["method"]).run(peptide_correction="peptide" in case, **options)
 
 
-@each(cases("g2"))
+# MOPAC stops at a higher solution for these atoms; its occupations of s, x, y, z for each spin.
+HIGHER = {"Li": ([0, 1, 0, 0], [0, 0, 0, 0]), "S": ([1, 1, 1, 1], [1, 1, 0, 0])}
+
+
+@each([case for case in cases("g2") if case["name"] not in HIGHER], quick=4)
 def test_g2_molecules_match_mopac(case):
     assert_close(case)
+
+
+@each([case for case in cases("g2") if case["name"] in HIGHER])
+def test_two_atoms_have_a_lower_solution_than_mopacs(case):
+    mf = calculation(case, conv_tol=1e-9)
+    assert mf.converged and mf.heat_of_formation < case["heat_of_formation_kcal"] - 10
+    dms = mf.make_rdm1()
+    for dm, fock in zip(dms, mf._result()[0].hamiltonian.fock(list(dms))[0], strict=True):
+        assert abs(dm @ dm - dm).max() < 1e-10 and abs(fock @ dm - dm @ fock).max() < 1e-8
+    mf.kernel([np.diag(np.pad(row, (0, len(dms[0]) - 4))) for row in HIGHER[case["name"]]])
+    assert mf.heat_of_formation == pytest.approx(case["heat_of_formation_kcal"], abs=3e-3)
 
 
 @each(cases("elements"), quick=9)

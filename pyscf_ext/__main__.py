@@ -1,4 +1,4 @@
-"""The command line: `python -m pyscf_ext demo`, `config` and `params`."""
+"""The command line: `python -m pyscf_ext demo`, `config`, `params` and `sharc`."""
 
 import argparse
 import sys
@@ -14,6 +14,11 @@ def main(argv: list[str]) -> int:
     demo.add_argument("--quick", action="store_true", help="smaller systems, for a few seconds")
     commands.add_parser("config", help="show the instruction set, the threads and the BLAS")
     commands.add_parser("params", help="list and fetch DFTB parameter sets", add_help=False)
+    commands.add_parser("sharc", help="answer a request of SHARC: QM.in to QM.out", add_help=False)
+    if argv[:1] == ["sharc"]:
+        from pyscf_ext.dynamics.drivers import sharc
+
+        return sharc.main(argv[1:])
     if argv[:1] == ["params"]:
         from pyscf_ext.dftb import _cli
 

@@ -1,5 +1,6 @@
 """Atomic writes, and the header that every HDF5 file of ours carries."""
 
+import codecs
 import os
 import uuid
 from collections.abc import Iterator
@@ -56,3 +57,16 @@ def read_hdf5(path: PathLike, kind: str, newest_version: int) -> Iterator[h5py.F
                 " Upgrade pyscf_ext."
             )
         yield file
+
+
+def decode(content: bytes) -> str:
+    """Text by its byte-order mark, or else UTF-8. Only comments can be anything but ASCII."""
+    for encoding, marks in (
+        ("utf-32", (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
+        ("utf-16", (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)),
+    ):
+        if content.startswith(marks):
+            return content.decode(encoding, errors="replace")
+    if content[:4].count(0) == 2:  # UTF-16 without a mark
+        return content.decode("utf-16-le" if content[0] else "utf-16-be", errors="replace")
+    return content.decode("utf-8", errors="replace").lstrip("\ufeff")

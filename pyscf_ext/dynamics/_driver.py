@@ -102,7 +102,13 @@ class SurfaceHopping(lib.StreamObject):
         self.rescale = "auto"
         self.frustrated = "keep"
         self.substeps = 25
-        vars(self).update(DEFAULTS)
+        self.decoherence_on = DEFAULTS["decoherence_on"]
+        self.energy_limit = DEFAULTS["energy_limit"]
+        self.retry_above = DEFAULTS["retry_above"]
+        self.halvings = DEFAULTS["halvings"]
+        self.ground_gap = DEFAULTS["ground_gap"]
+        self.below_gap = DEFAULTS["below_gap"]
+        self.moving_basis = DEFAULTS["moving_basis"]
         self.progress: bool | None = None
         self.callback: Callable[[Frame], object] | None = None
         self.trajectory: Trajectory | None = None

@@ -54,4 +54,4 @@ def axes(ax: "Axes | None", path: PathLike | None) -> Iterator["Axes"]:
     yield ax
     if path is not None:
         with atomic_path(path) as temporary:
-            ax.figure.savefig(temporary, format=Path(path).suffix[1:] or "png", dpi=120)
+            ax.figure.figure.savefig(temporary, format=Path(path).suffix[1:] or "png", dpi=120)

@@ -92,5 +92,6 @@ def excite(
     chosen = []
     for index, row in zip(solved, weights / weights.max(), strict=True):
         draws = np.random.default_rng([seed, index]).random(len(row))
-        chosen += [Start(*starts[index], 1 + int(i)) for i in np.flatnonzero(draws < row)]
+        coords, velocities = starts[index]
+        chosen += [Start(coords, velocities, 1 + int(i)) for i in np.flatnonzero(draws < row)]
     return chosen

@@ -5,18 +5,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyscf_ext import _mpi
+from pyscf_ext._mpi import Communicator, communicator
 
 
-def rank_of(comm: object) -> int:
-    return 0 if comm is None else _mpi.communicator(comm).rank
+def rank_of(comm: Communicator | None) -> int:
+    return 0 if comm is None else communicator(comm).rank
 
 
-def shared(comm: object, count: int, work: Callable[[range], list[str]]) -> list[str]:
+def shared(comm: Communicator | None, count: int, work: Callable[[range], list[str]]) -> list[str]:
     """One text for each of `count` tasks, on every rank. `work` does those of this rank."""
     if comm is None:
         return work(range(count))
-    team = _mpi.communicator(comm)
+    team = communicator(comm)
     with team.guard():
         mine = json.dumps(work(range(team.rank, count, team.size))) + "\n"
         lines = team.allgather(np.frombuffer(mine.encode(), np.uint8)).tobytes().splitlines()

@@ -8,7 +8,8 @@ from pyscf import lib
 from pyscf_ext import _checks
 from pyscf_ext.dynamics.surfaces import Surfaces, adapter_of, register_surfaces
 
-_Task, _Result = TypeVar("_Task"), TypeVar("_Result")
+_Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 

@@ -53,7 +53,7 @@ def run_ensemble(
     folder: PathLike,
     steps: int = 100,
     seed: int = 0,
-    comm: object = None,
+    comm: _mpi.Communicator | None = None,
     processes: int = 1,
     **options: object,
 ) -> Ensemble:
@@ -126,7 +126,9 @@ def _one_bar(files: list[Path], steps: int, progress: object) -> Iterator[None]:
     """Count the steps in the files, which needs no word from the processes that write them."""
     hidden = None if progress is None else not progress
     with tqdm(total=steps * len(files), unit="step", disable=hidden) as bar:
-        done, lengths, versions = threading.Event(), {}, {}
+        done = threading.Event()
+        lengths: dict[Path, int] = {}
+        versions: dict[Path, int] = {}
 
         def poll() -> None:
             for file in files:

@@ -204,3 +204,11 @@ def test_archive_of_two_sets_and_folder_of_none_are_refused(tmp_path):
         run(molecule(H2), tmp_path / "a.zip")
     with pytest.raises(dftb.SlaterKosterError, match="holds no .skf files"):
         run(molecule(H2), tmp_path)
+
+
+@settings(max_examples=300, derandomize=True, deadline=None)
+@given(st.lists(st.sampled_from([*"0123*.,-+eD \t", "2*", "1.5", " 7 ", "inf", "_"]), max_size=14))
+def test_the_quick_reader_of_rows_agrees_with_the_general_one(pieces):
+    line, row = "".join(pieces), np.zeros((1, 2))
+    if _skf._rows.read([line], row):
+        assert _skf._Records(line, "row").read(2, "a row") == row[0].tolist()

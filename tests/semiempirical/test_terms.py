@@ -38,6 +38,12 @@ CASES = {
         {"a": np.diag([3.0, 3.2, 12]), "dimension": 2},
         {"kpts": (3, 2, 1), "field": (0, 0, 0.003), "point_charges": CHARGES},
     ),
+    "D3H5 cell": (
+        dftb.DFTB,
+        WATER,
+        {"a": 1.3 * SKEWED},
+        THIRD | {"h5_correction": True, "disp": "d3zero", "ewald_tol": 1e-14},
+    ),
     "DFTB mesh": (
         dftb.DFTB,
         WATER[:2],

@@ -16,6 +16,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from importlib.util import find_spec
 from pathlib import Path, PurePosixPath
 
@@ -216,6 +217,7 @@ def _unpack(wheel: Path, name: str, target: Path) -> None:
                 raise
 
 
+@lru_cache(maxsize=32)
 def credit(name: str, readme: str) -> str:
     """The licence of a set and, from its README, the works that a publication must cite."""
     text = f"The Slater-Koster set {name} is licensed under CC BY-SA 4.0."

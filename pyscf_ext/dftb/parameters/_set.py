@@ -106,7 +106,7 @@ class ParameterSet:
         highest = []
         for a, element in enumerate(self.elements):
             own = self.files[a][a]
-            tabulated = [SHELLS[k] for k in range(3) if _has_integrals(own, k, k)]
+            tabulated = [SHELLS[k] for k in range(3) if own.has_integrals(k, k)]
             shell = table.get(element, tabulated[-1] if tabulated else "s")
             if shell == "f":
                 raise NotImplementedError(f"{element} has an f shell, which is not supported.")
@@ -134,7 +134,7 @@ class ParameterSet:
     def _check_pair(self, a: int, b: int, highest: list[int], given: dict[str, str]) -> None:
         file, first, second = self.files[a][b], self.elements[a], self.elements[b]
         for low, high in combinations_with_replacement(range(highest[b] + 1), 2):
-            if low <= highest[a] and not _has_integrals(file, low, high):
+            if low <= highest[a] and not file.has_integrals(low, high):
                 message = (
                     f"{file.name} has no integrals between the {SHELLS[low]} shell of {first} and"
                     f" the {SHELLS[high]} shell of {second}"
@@ -148,10 +148,6 @@ class ParameterSet:
                     warnings.warn(f"{message}; they are zero.", SlaterKosterWarning, stacklevel=2)
                     return
                 raise SlaterKosterError(f"{message}. Name lower shells in `shells`.")
-
-
-def _has_integrals(file: SlaterKosterFile, low: int, high: int) -> bool:
-    return bool(file.table[file.placeholders :, 10 + _skf.COLUMN[low, high, 0]].any())
 
 
 def _by_element(given: Any, option: str) -> dict[str, Any]:
@@ -227,7 +223,7 @@ def load(params: Params, elements: Sequence[str], log: Callable[[str], None]) ->
 
 
 def _warn_of_jump(file: SlaterKosterFile) -> None:
-    jump, distance = file.repulsion.largest_jump()
+    jump, distance = file.repulsion.largest_jump
     if not jump <= _JUMP:
         warnings.warn(
             f"The repulsion in {file.name} jumps by {jump:.1e} hartree at {distance:g} bohr."

@@ -9,10 +9,14 @@ ten Hamiltonian and ten overlap integrals, and an optional "Spline" replaces the
 import codecs
 import re
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from math import isfinite
 
 import numpy as np
+
+from pyscf_ext._native import load_kernel
+
+_rows = load_kernel("pyscf_ext.dftb.parameters._rows")
 
 MAX_FILE_BYTES = 32 << 20  # the largest published file has 0.5 MB
 MAX_RANGE = 100.0  # bohr
@@ -48,6 +52,7 @@ class Spline:
     origins: np.ndarray  # (n,)
     coefficients: np.ndarray  # (n, REPULSION_TERMS), rising powers
 
+    @cached_property
     def largest_jump(self) -> tuple[float, float]:
         """The largest discontinuity, in hartree, and its distance."""
         left, right = (
@@ -73,11 +78,20 @@ class SlaterKosterFile:
     atom: np.ndarray | None  # (3, 3): energies, Hubbard values and occupations of s, p and d
     published_as: str | None  # the set that the file's own documentation names
 
-    @property
+    @cached_property
     def placeholders(self) -> int:
         """How many of the first rows hold filler, such as 20*1.0, in place of integrals."""
-        real = np.ptp(self.table.reshape(-1, 2, 10), axis=2).any(axis=1)
+        halves = self.table.reshape(-1, 2, 10)
+        real = (halves != halves[:, :, :1]).reshape(-1, 20).any(axis=1)
         return int(real.argmax()) if real.any() else 0
+
+    @cached_property
+    def _filled(self) -> list[bool]:
+        return self.table[self.placeholders :, 10:].any(axis=0).tolist()
+
+    def has_integrals(self, low: int, high: int) -> bool:
+        """Whether the first atom's shell `low` overlaps the second's shell `high`."""
+        return self._filled[COLUMN[low, high, 0]]
 
 
 class _Records:
@@ -110,6 +124,14 @@ class _Records:
             self.number = first
             raise self.error(f"{what} has {found} numbers; expected {count}.")
         return values
+
+    def table(self, rows: int, columns: int) -> np.ndarray:
+        """The next `rows` records."""
+        table = np.empty((rows, columns))
+        if _rows.read(self.lines[self.number : self.number + rows], table):
+            self.number += rows
+            return table
+        return np.array([self.read(columns, f"row {k + 1} of {rows}") for k in range(rows)])
 
     def _numbers(self, line: str, limit: int, what: str) -> list[float]:
         if _PLAIN_LINE.fullmatch(line):
@@ -179,7 +201,7 @@ def parse(content: bytes, name: str, homonuclear: bool) -> SlaterKosterFile:
             raise records.error(f"the s, p and d occupations {atom[2].tolist()} are impossible.")
     polynomial = records.read(10, "the line with the mass")[1:]
     polynomial_line = records.number
-    table = np.array([records.read(20, f"row {k + 1} of {rows}") for k in range(rows)])
+    table = records.table(rows, 20)
     if np.abs(table).max() > 1e6:
         raise records.error(f"the table up to here holds {np.abs(table).max():g}: no integral.")
     repulsion = _spline(records)

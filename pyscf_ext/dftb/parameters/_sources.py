@@ -1,12 +1,15 @@
 """Reading Slater-Koster files from a folder or an archive."""
 
 import lzma
+import os
+import posixpath
 import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
-from pathlib import Path, PurePosixPath
+from operator import attrgetter
+from pathlib import Path
 from typing import Any
 
 from pyscf_ext.dftb.parameters._skf import MAX_FILE_BYTES, SlaterKosterError
@@ -30,11 +33,13 @@ class _BoundedTarInfo(tarfile.TarInfo):
         return super()._proc_member(archive)  # type: ignore[misc]
 
 
-def _members(source: Path) -> Iterator[Member]:
+def _members(source: Path, wanted: Collection[str]) -> Iterator[Member]:
     if source.is_dir():
-        for file in sorted(source.iterdir()):
+        for file in sorted(os.scandir(source), key=attrgetter("name")):
             if file.is_file():
-                yield file.name, file.stat().st_size, partial(file.open, "rb")
+                # Only the files that are read are worth a system call.
+                size = file.stat().st_size if file.name.lower() in wanted else 0
+                yield file.name, size, partial(open, file.path, "rb")
     elif zipfile.is_zipfile(source):
         with zipfile.ZipFile(source) as zipped:
             for info in zipped.infolist():
@@ -60,11 +65,12 @@ def read_files(source: Path, wanted: Collection[str]) -> dict[str, tuple[str, by
     found: dict[str, tuple[str, bytes]] = {}
     folders = set()
     try:
-        for path, size, opener in _members(source):
-            member = PurePosixPath(path.replace("\\", "/"))
-            name = member.name.lower()
+        for path, size, opener in _members(source, wanted):
+            member = posixpath.normpath(path.replace("\\", "/"))
+            folder, name = posixpath.split(member)
+            name = name.lower()
             if name.endswith(".skf") and not name.startswith("."):
-                folders.add(str(member.parent))
+                folders.add(folder or ".")
             if name in wanted:
                 _check_size(f"{source / member}", size)
                 if file := opener():

@@ -35,6 +35,11 @@ class Cloud(NamedTuple):
     h5_number: int = 0  # the atomic number, if the H5 correction is on
 
 
+def _alike(y: np.ndarray) -> np.ndarray:
+    """r s of two like clouds, for y = tau r."""
+    return np.exp(-y) * (1 + y * (11 / 16 + y * (3 / 16 + y / 48)))
+
+
 def shortfall(ua: complex, ub: complex, r: np.ndarray) -> np.ndarray:
     """r s.
 
@@ -42,12 +47,13 @@ def shortfall(ua: complex, ub: complex, r: np.ndarray) -> np.ndarray:
     they are close. Feynman's parameter turns it into an average of the formula for like atoms:
     s_ab = int_0^1 6 x (1 - x) (tau_a tau_b / tau^2)^4 s(tau) dx, tau^2 = x tau_a^2 + (1-x) tau_b^2.
     """
+    if ua == ub:
+        return _alike(3.2 * ua * r)
     t = (1 + _NODES) / 2
     u = ub + t * (ua - ub)  # nodes spread over U, not U^2, lie further from the pole at 0
     x = t * (u + ub) / (ua + ub)
     weights = 6 * _WEIGHTS * x * (1 - x) * (ua * ub / u**2) ** 4 * u / (ua + ub)
-    y = 3.2 * u * r[:, None]
-    return (np.exp(-y) * (1 + y * (11 / 16 + y * (3 / 16 + y / 48))) * weights).sum(axis=1)
+    return (_alike(3.2 * u * r[:, None]) * weights).sum(axis=1)
 
 
 def _damping(a: Cloud, b: Cloud, r: np.ndarray, step: complex = 0) -> np.ndarray | float:
@@ -77,18 +83,25 @@ def _short_range(a: Cloud, b: Cloud, r: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=1024)
 def _reach(a: Cloud, b: Cloud) -> float:
-    grid = np.arange(1.0, 250.0, 0.5)
-    return float(grid[np.argmax(np.abs(_short_range(a, b, grid)) < _NEGLIGIBLE * grid)])
+    def first_negligible(grid: np.ndarray) -> float:
+        return float(grid[np.argmax(np.abs(_short_range(a, b, grid)) < _NEGLIGIBLE * grid)])
+
+    return first_negligible(first_negligible(np.arange(10.0, 260, 10)) + np.arange(-9.5, 0.5, 0.5))
 
 
 @lru_cache(maxsize=1024)
 def _second_order_table(a: Cloud, b: Cloud, mesh: bool) -> Piecewise:
+    if a.hubbard > b.hubbard:
+        return _second_order_table(b, a, mesh)
     reach = max(_reach(a, b), REMAINDER_CUTOFF * mesh)
     return Piecewise.fit(lambda r: [mesh * remainder(r) - _short_range(a, b, r)], reach)
 
 
 @lru_cache(maxsize=1024)
 def _third_order_table(a: Cloud, b: Cloud) -> Piecewise:
+    if a.hubbard > b.hubbard:
+        mirror = _third_order_table(b, a)
+        return mirror._replace(coefficients=mirror.coefficients[:, :, ::-1])
     return Piecewise.fit(lambda r: [_third_order(a, b, r), _third_order(b, a, r)], _reach(a, b))
 
 

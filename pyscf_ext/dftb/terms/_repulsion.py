@@ -1,6 +1,6 @@
 """The pairwise repulsive energy."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from pyscf.data import elements, nist, radii
@@ -17,6 +17,7 @@ _BOND = 1.25  # times the sum of the covalent radii; no contact without a bond i
 _BROKEN = 0.02  # hartree: in the published sets, a jump is below 2e-4 or above 7
 
 
+@lru_cache(maxsize=512)
 def _limit(spline: Spline, bond: float, cores: float, expected: bool) -> tuple[float, str]:
     """The distance below which `spline` means nothing, and why."""
     if not spline.coefficients.any():
@@ -50,7 +51,7 @@ class Repulsion(Term):
             np.cumsum([0] + [len(spline.knots) for spline in splines], dtype=np.int64),
             np.concatenate([spline.knots for spline in splines], dtype=float),
             np.concatenate([np.append(spline.origins, 0.0) for spline in splines]),
-            np.vstack([np.pad(spline.coefficients, ((0, 1), (0, 0))) for spline in splines]),
+            np.vstack([part for s in splines for part in (s.coefficients, 0 * s.coefficients[0])]),
         )
         size = radii.COVALENT[[elements.charge(element) for element in parameters.elements]]
         cores = parameters.atoms()[:, 2].sum(axis=1)

@@ -15,7 +15,9 @@ _CONSTANTS = {
     "d3zero": (("s8", "rs6"), ("s6", "s9", "rs8", "alp")),
     "d4": (("s8", "a1", "a2"), ("s6", "s9", "alp")),
 }
-_D3_CUTOFFS = 40.0, 40.0  # bohr, dftd3's own: for three bodies, and for coordination numbers
+# In bohr, the packages' own: for two and three bodies, and for coordination numbers.
+_D3_CUTOFFS, _D4_CUTOFFS = (60.0, 40.0, 40.0), (60.0, 40.0, 30.0)
+_WIDTH = 2.0  # bohr over which a cell's sums fade; a sharp end would spoil the stress
 _HEAVIEST = 103
 
 # By the name of the method or the family of parameter sets. D4, with its three-body term: Hourahine
@@ -54,6 +56,10 @@ class _Library(Term):
     @abstractmethod
     def _compute(self, **structure: object) -> Mapping[str, np.ndarray]:
         """The package's results, for the keywords of its structure."""
+
+    def _cutoffs(self, two: float, three: float, coordination: float) -> tuple[float, ...]:
+        width = 0.0 if self.sites.geometry.lattice is None else _WIDTH
+        return two + width / 2, three + width / 2, coordination, width, width
 
     def prepare(self) -> None:
         geometry = self.sites.geometry
@@ -97,7 +103,7 @@ class D3Dispersion(_Library):
         d3 = _checks.optional_module(self._package, "dispersion")
         damping = d3.RationalDampingParam if self.damping == "bj" else d3.ZeroDampingParam
         model = d3.DispersionModel(**structure)
-        model.set_realspace_cutoff(self.cutoff, *_D3_CUTOFFS)
+        model.set_realspace_cutoff(*self._cutoffs(self.cutoff, *_D3_CUTOFFS[1:]))
         return model.get_dispersion(damping(**{"s9": 0.0} | self.constants), grad=True)
 
 
@@ -120,6 +126,7 @@ class D4Dispersion(_Library):
             )
         d4 = _checks.optional_module(self._package, "dispersion")
         model = d4.DispersionModel(charge=self.sites.geometry.charge, **structure)
+        model.set_realspace_cutoff(*self._cutoffs(*_D4_CUTOFFS))
         return model.get_dispersion(d4.DampingParam(**self.constants), grad=True)
 
 

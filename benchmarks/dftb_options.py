@@ -37,7 +37,9 @@ def kpoints() -> None:
         sites = list(zip(atoms.symbols, atoms.positions, strict=True))
         cell = pbc_gto.M(atom=sites, a=atoms.cell.array, verbose=0)
         peer = partial(_dftbplus.run, program, cell, "pbc-0-3", options, mesh=MESH)
-        times = _common.alternate({"ours": partial(_crystal, cell), "peer": peer})
+        times = _common.alternate(
+            {"ours": partial(_crystal, cell), "peer": peer}, once=["peer"] if shake else []
+        )
         (energy, gradient, stress, cycles), theirs = times["ours"].result, times["peer"].result
         errors = (
             energy - theirs.tags["mermin_energy"],

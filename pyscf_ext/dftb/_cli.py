@@ -4,7 +4,8 @@ import argparse
 import sys
 from pathlib import Path
 
-from pyscf_ext.dftb.parameters import _published, _skf
+from pyscf_ext._files import decode
+from pyscf_ext.dftb.parameters import _published
 
 
 def _list() -> None:
@@ -21,7 +22,7 @@ def _fetch(names: list[str], destination: Path | None) -> None:
         else:
             folder = _published.fetch(name, destination, print)
         readme = folder / "README"
-        print(_published.credit(name, _skf.decode(readme.read_bytes()) if readme.exists() else ""))
+        print(_published.credit(name, decode(readme.read_bytes()) if readme.exists() else ""))
         print(f"{name} is in {folder}")
 
 

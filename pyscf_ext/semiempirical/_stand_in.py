@@ -42,7 +42,7 @@ class StandIn(SCF):
 
     def check_sanity(self) -> "StandIn":
         """Warn of attributes that are no options, such as misspelt ones."""
-        known = _options(type(self))
+        known = _options(type(self).__mro__)
         if any(name[0] != "_" and name not in known for name in vars(self)):
             lib.check_sanity(self, known, self.stdout)
         return self
@@ -53,8 +53,8 @@ def _ours(cls: type) -> bool:
 
 
 @cache
-def _options(cls: type) -> frozenset[str]:
-    return frozenset().union(*(vars(c).get("_keys", ()) for c in cls.__mro__ if c is not SCF))
+def _options(classes: tuple[type, ...]) -> frozenset[str]:
+    return frozenset().union(*(vars(c).get("_keys", ()) for c in classes if c is not SCF))
 
 
 for _name in vars(SCF).keys() - vars(StandIn).keys() - {"_keys"}:

@@ -13,7 +13,7 @@ import numpy as np
 from pyscf.data.elements import ELEMENTS
 
 from pyscf_ext import _checks
-from pyscf_ext._files import PathLike
+from pyscf_ext._files import PathLike, decode
 from pyscf_ext.dftb.parameters import _published, _skf
 from pyscf_ext.dftb.parameters._skf import SlaterKosterError, SlaterKosterFile
 from pyscf_ext.dftb.parameters._sources import read_files
@@ -202,7 +202,7 @@ def load(params: Params, elements: Sequence[str], log: Callable[[str], None]) ->
             if (a, b) not in files
         }
         found = read_files(path, [*spellings, "readme"])
-        readme = _skf.decode(found.pop("readme", ("", b""))[1])
+        readme = decode(found.pop("readme", ("", b""))[1])
         for spelling, (origin, content) in found.items():
             a, b = spellings[spelling]
             files[a, b] = file = _skf.parse(content, origin, a == b)

@@ -6,7 +6,6 @@ order d, p, s. The next line holds the mass and a polynomial repulsion. Each row
 ten Hamiltonian and ten overlap integrals, and an optional "Spline" replaces the polynomial.
 """
 
-import codecs
 import re
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -14,6 +13,7 @@ from math import isfinite
 
 import numpy as np
 
+from pyscf_ext._files import decode
 from pyscf_ext._native import load_kernel
 
 _rows = load_kernel("pyscf_ext.dftb.parameters._rows")
@@ -87,7 +87,7 @@ class SlaterKosterFile:
 
     @cached_property
     def _filled(self) -> list[bool]:
-        return self.table[self.placeholders :, 10:].any(axis=0).tolist()
+        return (np.count_nonzero(self.table[self.placeholders :, 10:], axis=0) > 0).tolist()
 
     def has_integrals(self, low: int, high: int) -> bool:
         """Whether the first atom's shell `low` overlaps the second's shell `high`."""
@@ -165,19 +165,6 @@ class _Records:
                 " Is it truncated?"
             )
         return int(value)
-
-
-def decode(content: bytes) -> str:
-    """Text by its byte-order mark, or else UTF-8. Only comments can be anything but ASCII."""
-    for encoding, marks in (
-        ("utf-32", (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
-        ("utf-16", (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)),
-    ):
-        if content.startswith(marks):
-            return content.decode(encoding, errors="replace")
-    if content[:4].count(0) == 2:  # UTF-16 without a mark
-        return content.decode("utf-16-le" if content[0] else "utf-16-be", errors="replace")
-    return content.decode("utf-8", errors="replace").lstrip("\ufeff")
 
 
 @lru_cache(maxsize=128)

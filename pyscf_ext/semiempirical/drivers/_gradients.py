@@ -1,6 +1,7 @@
 """Nuclear gradients and stress, and the scanner that geomeTRIC and `pyscf.md` drive."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 from weakref import ref
 
 import numpy as np
@@ -12,7 +13,7 @@ from pyscf_ext.semiempirical.scf import SelfConsistentField, Step
 from pyscf_ext.semiempirical.terms import Derivatives, ExternalCharges
 
 Atoms = Sequence[int] | np.ndarray
-NewGeometry = gto.MoleBase | np.ndarray | str | list[object]  # or whatever `Mole.set_geom_` takes
+NewGeometry: TypeAlias = gto.MoleBase | np.ndarray | str | list[object]  # as for `set_geom_`
 
 
 class Gradients(GradientsBase):

@@ -1,6 +1,7 @@
 """Populations, bond orders, spin and dipoles, and a basis for PySCF's tools."""
 
 from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -13,7 +14,7 @@ from pyscf_ext.geometry import Geometry
 from pyscf_ext.semiempirical.properties._orbitals import OrbitalResults, by_spin
 from pyscf_ext.semiempirical.properties._valence import SlaterShell, valence_mol
 
-Exported = np.ndarray | scipy.sparse.csr_array
+Exported: TypeAlias = np.ndarray | scipy.sparse.csr_array
 _SHOWN_BOND = 0.2  # the least order of a bond that `analyze` lists
 
 

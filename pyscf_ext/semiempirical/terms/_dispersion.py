@@ -65,7 +65,7 @@ class _Library(Term):
         geometry = self.sites.geometry
         if geometry.numbers.max() > _HEAVIEST:
             raise ValueError(
-                f"There is no dispersion for {geometry.name(geometry.numbers.argmax())}."
+                f"There is no dispersion for {geometry.name(int(geometry.numbers.argmax()))}."
             )
         structure = {"numbers": geometry.numbers, "positions": geometry.coords}
         if geometry.lattice is not None:

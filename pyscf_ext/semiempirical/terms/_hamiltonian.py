@@ -91,10 +91,11 @@ class Hamiltonian(ABC):
             name = term.variable
             q, q_out = (before[name], after[name]) if name else (_NOTHING, _NOTHING)
             own, own_virial = term.derivatives(q, q_out)
-            if np.shape(own) != gradient.shape or np.shape(own_virial) not in ((), (3, 3)):
+            shapes = np.shape(own), None if own_virial is None else np.shape(own_virial)
+            if shapes[0] != gradient.shape or shapes[1] not in (None, (3, 3)):
                 raise ValueError(
-                    f"{type(term).__name__}.derivatives gave the shapes {np.shape(own)} and"
-                    f" {np.shape(own_virial)}; expected {gradient.shape}, and (3, 3) or None."
+                    f"{type(term).__name__}.derivatives gave the shapes {shapes[0]} and"
+                    f" {shapes[1]}; expected {gradient.shape}, and (3, 3) or None."
                 )
             gradient += own
             virial = None if virial is None or own_virial is None else virial + own_virial

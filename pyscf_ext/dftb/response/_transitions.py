@@ -8,7 +8,7 @@
 import numpy as np
 import scipy.sparse
 
-from pyscf_ext._native import load_kernel, num_threads, serial_blas
+from pyscf_ext._native import load_kernel, num_threads
 
 _kernel = load_kernel("pyscf_ext.dftb.response._sweep")
 
@@ -19,7 +19,7 @@ def _panels(factors: np.ndarray, width: int) -> np.ndarray:
     """Columns in groups of `width`, padded with zeros: (groups, rows, width)."""
     rows, columns = factors.shape
     whole, rest = divmod(columns, width)
-    out = np.zeros((whole + bool(rest), rows, width))
+    out = _kernel.aligned_zeros(whole + bool(rest), rows * width).reshape(-1, rows, width)
     out[:whole] = factors[:, : whole * width].reshape(rows, whole, width).transpose(1, 0, 2)
     out[whole:, :, :rest] = factors[:, whole * width :]
     return out
@@ -86,18 +86,16 @@ class Transitions:
         shifts: np.ndarray | None = None,
     ) -> np.ndarray:
         count, threads, panels = len(amplitudes), num_threads(), len(self._packed[1])
-        charges = np.zeros((threads, count, self.nsite))
+        charges = np.zeros((count, self.nsite))
         flops = 4 * self.gaps.size * (len(self.c) + count * self.nsite)
         step = max(1, int(panels * _FLOPS_PER_CALL / flops))
         if potentials is not None:
             potentials = np.ascontiguousarray(potentials)
         arrays = scale.reshape(self.gaps.shape), potentials, diagonal, shifts, amplitudes
-        with serial_blas():
-            for first in range(0, panels, step):
-                span = first, min(first + step, panels)
-                sums = charges if gather else None
-                _kernel.sweep(*self._packed, self._starts, *span, *arrays, sums, threads)
-        return charges.sum(axis=0)
+        for first in range(0, panels, step):
+            span = first, min(first + step, panels)
+            charges += _kernel.sweep(*self._packed, self._starts, *span, *arrays, gather, threads)
+        return charges
 
     def charges(self, amplitudes: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """(amplitudes scale) q^T: from (count, transitions) to (count, nsite)."""

@@ -19,6 +19,8 @@ from pyscf_ext.overlap._minors import Cofactors, row_pair_minors
 METHODS = ("svd", "gauss", "givens")
 _CHUNK_ELEMENTS = 1 << 20  # of the temporaries: small enough to be reused from the cache
 
+Contraction = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
 
 def _flat(x: np.ndarray) -> np.ndarray:
     return x.reshape(len(x), x.shape[1] * x.shape[2])
@@ -44,29 +46,31 @@ def _sandwich(
     return out
 
 
-def _by_svd(s: np.ndarray, c: Cofactors, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _by_cofactors(s: np.ndarray, n: int) -> Contraction:
     """With the factors of `Cofactors`, C2 folds into S_vv: one large product in all."""
-    n = x.shape[1]
     s_ov, s_vo, s_vv = s[:n, n:], s[n:, :n], s[n:, n:]
+    c = Cofactors.of(s[:n, :n])
     rest_bra, rest_ket = c.rest @ s_vo.T, c.rest.T @ s_ov
     null_bra, null_ket = s_vo @ c.right, c.left @ s_ov
-    x_null, y_null = c.left @ x, c.right @ y
-    x_a, y_a = _flat(x) @ rest_bra.ravel(), _flat(y) @ rest_ket.ravel()
-    x_r, y_r = x_null @ null_bra, y_null @ null_ket
-
     folded = np.column_stack([s_vo, null_bra]) @ np.vstack([-c.ratio * rest_ket, -null_ket])
     folded += c.s1 * s_vv
-    out = np.empty((1 + len(x), 1 + len(y)))
-    out[0, 0] = c.s1 * c.s2
-    out[1:, 0] = c.s1 * x_a + c.s2 * x_r
-    out[0, 1:] = c.s1 * y_a + c.s2 * y_r
-    out[1:, 1:] = (
-        _sandwich(x, c.rest, folded, y)
-        + (c.s2 * (x_null @ s_vv) - (x_null @ s_vo) @ rest_ket) @ y_null.T
-        + np.outer(c.ratio * x_a + x_r, y_a)
-        + np.outer(x_a, y_r)
-    )
-    return c.scale * out
+
+    def contract(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        x_a, y_a = _flat(x) @ rest_bra.ravel(), _flat(y) @ rest_ket.ravel()
+        out = np.empty((1 + len(x), 1 + len(y)))
+        out[0, 0] = c.s1 * c.s2
+        out[1:, 0], out[0, 1:] = c.s1 * x_a, c.s1 * y_a
+        out[1:, 1:] = _sandwich(x, c.rest, folded, y) + c.ratio * np.outer(x_a, y_a)
+        if c.left.any():
+            x_null, y_null = c.left @ x, c.right @ y
+            x_r, y_r = x_null @ null_bra, y_null @ null_ket
+            out[1:, 0] += c.s2 * x_r
+            out[0, 1:] += c.s2 * y_r
+            out[1:, 1:] += (c.s2 * (x_null @ s_vv) - (x_null @ s_vo) @ rest_ket) @ y_null.T
+            out[1:, 1:] += np.outer(x_r, y_a) + np.outer(x_a, y_r)
+        return c.scale * out
+
+    return contract
 
 
 def _by_minors(s: np.ndarray, x: np.ndarray, y: np.ndarray, method: str) -> np.ndarray:
@@ -99,9 +103,7 @@ def _by_minors(s: np.ndarray, x: np.ndarray, y: np.ndarray, method: str) -> np.n
     return out
 
 
-def one_spin(
-    s: np.ndarray, nocc: int, method: str
-) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+def one_spin(s: np.ndarray, nocc: int, method: str) -> Contraction:
     """A function from the amplitudes of both sides to the overlaps (1 + nbra, 1 + nket).
 
     These are of one spin's reference (index 0) and excitations. X and Y share its factorisation.
@@ -109,7 +111,7 @@ def one_spin(
     if nocc == 0:
         return lambda x, y: np.pad([[1.0]], [(0, len(x)), (0, len(y))])
     if method == "svd":
-        return partial(_by_svd, s, Cofactors.of(s[:nocc, :nocc]))
+        return _by_cofactors(s, nocc)
     return partial(_by_minors, s, method=method)
 
 

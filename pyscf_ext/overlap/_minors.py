@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
-from scipy.linalg import blas, lapack
 
 from pyscf_ext import _checks
 from pyscf_ext._native import load_kernel, num_threads
@@ -51,13 +50,13 @@ class Cofactors:
 
     @classmethod
     def of(cls, a: np.ndarray) -> "Cofactors":
-        factors, pivots, singular = lapack.dgetrf(a.T)
-        if not singular:
-            inverse = lapack.dgetri(factors, pivots, lwork=64 * len(a))[0]
-            if blas.dnrm2(inverse.ravel("K")) * np.linalg.norm(a) < _WELL_CONDITIONED * len(a):
-                swaps = np.count_nonzero(pivots != np.arange(len(a)))
-                determinant, zero = (-1) ** swaps * np.diagonal(factors).prod(), np.zeros(len(a))
-                return cls(determinant, 1.0, 1.0, 1.0, zero, zero, inverse)
+        sign, logarithm = np.linalg.slogdet(a.T)
+        if sign:
+            inverse, zero = np.linalg.inv(a.T), np.zeros(len(a))
+            limit = _WELL_CONDITIONED * len(a) / np.linalg.norm(a)
+            # The first test keeps the second from overflowing.
+            if abs(inverse).max() < limit and np.linalg.norm(inverse) < limit:
+                return cls(sign * np.exp(logarithm), 1.0, 1.0, 1.0, zero, zero, inverse)
         u, s, vt, sign = signed_svd(a)
         s1, s2 = s[-1], s[-2] if len(s) > 1 else 1.0
         weights = np.divide(s2, s[:-1], out=np.ones(len(s) - 1), where=s[:-1] > 0)

@@ -8,6 +8,7 @@ from pyscf.grad.rhf import GradientsBase
 
 from pyscf_ext import _checks
 from pyscf_ext.dftb.response._properties import Properties
+from pyscf_ext.dftb.response._transitions import blas_threads
 from pyscf_ext.semiempirical.terms import ExternalCharges
 
 
@@ -42,8 +43,8 @@ class Gradients(GradientsBase):
             gradient = td._scf.nuc_grad_method().set(verbose=0).kernel()
             converged = td._scf.converged
         else:
-            td._current()
-            gradient = td._excited(self.state).gradient()
+            with blas_threads(td._current().ground.hamiltonian.basis.nao):
+                gradient = td._excited(self.state).gradient()
             converged = td.converged is not None and td.converged[self.state - 1]
         if not converged:
             lib.logger.warn(self, "State %d has not converged: nor has its gradient.", self.state)

@@ -15,6 +15,7 @@ from pyscf_ext.dftb.response._casida import Casida
 from pyscf_ext.dftb.response._ground import Ground, UnstableGroundState, check_reference
 from pyscf_ext.dftb.response._polarisability import Polarisability
 from pyscf_ext.dftb.response._relaxation import ExcitedState
+from pyscf_ext.dftb.response._transitions import blas_threads
 from pyscf_ext.semiempirical import SemiempiricalSCF
 
 Amplitudes = tuple[np.ndarray, np.ndarray | int]
@@ -145,11 +146,12 @@ class ResponseSolver(lib.StreamObject):
                 f" max_memory is {self.max_memory} MB. Raise it, or lower nstates."
             )
         self._forget()
-        ground = Ground(self._scf, self.singlet, self._slow_share())
-        casida = Casida(ground.transitions, ground.kernel, self._tamm_dancoff)
-        guesses = self._guesses(casida, () if x0 is None else x0)
-        limits = self.conv_tol, self.max_cycle, self.max_memory
-        roots = _roots.lowest_roots(casida, nroots, *limits, log, guesses)
+        with blas_threads(nao):
+            ground = Ground(self._scf, self.singlet, self._slow_share())
+            casida = Casida(ground.transitions, ground.kernel, self._tamm_dancoff)
+            guesses = self._guesses(casida, () if x0 is None else x0)
+            limits = self.conv_tol, self.max_cycle, self.max_memory
+            roots = _roots.lowest_roots(casida, nroots, *limits, log, guesses)
         if roots.values[0] <= 0:
             name = "omega" if self._tamm_dancoff else "omega^2"
             raise UnstableGroundState(

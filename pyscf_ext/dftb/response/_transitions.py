@@ -5,14 +5,27 @@
 (Niehaus et al., Phys. Rev. B 63, 085108 (2001)). A vector over the transitions is flat, i first.
 """
 
+from contextlib import AbstractContextManager, nullcontext
+
 import numpy as np
 import scipy.sparse
 
-from pyscf_ext._native import load_kernel, num_threads
+from pyscf_ext._native import load_kernel, num_threads, serial_blas
 
 _kernel = load_kernel("pyscf_ext.dftb.response._sweep")
 
 _FLOPS_PER_CALL = 1e10  # under a second, after which Ctrl-C is answered
+_FLOPS_PER_THREAD = 5e7  # about 2 ms; less does not repay the wait for a core that is busy
+_THREADED_BLAS_FROM = 1000  # orbitals; measured on two cores, with aromatics
+
+
+def blas_threads(nao: int) -> AbstractContextManager[None]:
+    """Hold BLAS to one thread, unless the matrices are large.
+
+    NumPy's and SciPy's BLAS each keep their threads spinning after a call. Between short calls
+    to both and the sweeps, these take the cores from one another, at several times the cost.
+    """
+    return serial_blas() if nao < _THREADED_BLAS_FROM else nullcontext()
 
 
 def _panels(factors: np.ndarray, width: int) -> np.ndarray:
@@ -85,9 +98,10 @@ class Transitions:
         diagonal: np.ndarray | None = None,
         shifts: np.ndarray | None = None,
     ) -> np.ndarray:
-        count, threads, panels = len(amplitudes), num_threads(), len(self._packed[1])
+        count, panels = len(amplitudes), len(self._packed[1])
         charges = np.zeros((count, self.nsite))
         flops = 4 * self.gaps.size * (len(self.c) + count * self.nsite)
+        threads = min(num_threads(), 1 + int(flops / _FLOPS_PER_THREAD))
         step = max(1, int(panels * _FLOPS_PER_CALL / flops))
         if potentials is not None:
             potentials = np.ascontiguousarray(potentials)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 from pyscf import gto
 
@@ -73,7 +72,7 @@ class Orbitals:
     @cached_property
     def _lowdin(self) -> tuple[np.ndarray, np.ndarray]:
         """S^(1/2) C: the coefficients over the symmetrically orthogonalised basis."""
-        values, vectors = scipy.linalg.eigh(self.metric, driver="evd", check_finite=False)
+        values, vectors = np.linalg.eigh(self.metric)
         vectors *= values.clip(0) ** 0.25
         root = vectors @ vectors.T
         alpha = root @ self.alpha

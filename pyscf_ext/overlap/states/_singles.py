@@ -1,15 +1,21 @@
 """A determinant and single excitations from it."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pyscf_ext import _checks
+from pyscf_ext._native import serial_blas
 from pyscf_ext.overlap import _cis
 from pyscf_ext.overlap.states._interface import OverlapOptions, States
 from pyscf_ext.overlap.states._orbitals import Orbitals, different_electrons, signs_of
+
+# Orbitals; measured in TD-DFTB dynamics. BLAS's threads spin on after a call, and below this they
+# take more from the next step than they gave.
+_THREADED_FROM = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +77,10 @@ class SinglesStates(States):
         assert isinstance(ket, SinglesStates)
         if self.nelec != ket.nelec:
             raise different_electrons(self.nelec, ket.nelec)
+        with serial_blas() if len(self.orbitals.alpha) < _THREADED_FROM else nullcontext():
+            return self._overlap(ket, options)
+
+    def _overlap(self, ket: "SinglesStates", options: OverlapOptions) -> np.ndarray:
         s_alpha, s_beta = self.orbitals.overlap(ket.orbitals, options.moving_basis)
         of_alpha = _cis.one_spin(s_alpha, self.nelec[0], options.method)
         of_beta = (

@@ -5,7 +5,7 @@ from functools import partial
 from itertools import combinations
 
 import numpy as np
-from _common import main, report, table, timed
+from _common import alternate, headline, main, report, table, timed
 from pyscf import fci, gto, lib, mcscf, scf
 
 from pyscf_ext import overlap, samples
@@ -37,8 +37,7 @@ def cis() -> None:
     report(
         "Overlaps: single excitations",
         "`cis_overlap` beside one `dgemm` of (states x occupied) x virtual by virtual x virtual."
-        " Memory is the inputs plus the peak of all arrays made. Targets: a ratio of at most 3 in"
-        " the first row, and memory of at most 3.",
+        " Memory is the inputs plus the peak of all arrays made.",
         table(header, [cis_row(*size) for size in sizes]),
     )
 
@@ -63,7 +62,7 @@ def minors() -> None:
         rows.append([f"`{method}`", *figures, f"{abs(result - expected).max():.0e}"])
     report(
         "Overlaps: level-2 minors",
-        "All 608,400 minors of a 40 x 40 matrix. Target for `gauss`: a speed-up of 30.",
+        "All 608,400 minors of a 40 x 40 matrix.",
         table(["Method", "One thread (s)", "Speed-up", "All threads (s)", "Largest error"], rows),
     )
 
@@ -79,16 +78,19 @@ def cas() -> None:
     bra, ket = sides
     s_ao = gto.intor_cross("int1e_ovlp", bra.mol, ket.mol)
     s = bra.mo_coeff[:, 3:15].T @ s_ao @ ket.mo_coeff[:, 3:15]
-    peer = timed(lambda: fci.addons.overlap(bra.ci, ket.ci, 12, (6, 6), s), 2)[0]
-    ours = timed(lambda: overlap.CIOverlap(bra, ket).kernel(), 9)[0]
+    times = alternate(
+        {
+            "ours": lambda: overlap.CIOverlap(bra, ket).kernel(),
+            "peer": lambda: fci.addons.overlap(bra.ci, ket.ci, 12, (6, 6), s),
+        }
+    )
+    ours, peer = times["ours"], times["peer"]
     report(
         "Overlaps: CAS states",
         "One pair of CAS(12,12) states of methanol/6-31G. Our time includes the integrals and the"
-        " core, which PySCF's routine leaves out. Target: a speed-up of 10.",
-        table(
-            ["`CIOverlap` (s)", "`pyscf.fci.addons.overlap` (s)", "Speed-up"],
-            [[f"{ours:.4f}", f"{peer:.2f}", f"{peer / ours:.0f}"]],
-        ),
+        " core, which PySCF's routine leaves out.",
+        table(["`CIOverlap` (s)", "`pyscf.fci.addons.overlap` (s)"], [[ours, peer]]),
+        headlines=[headline("Overlap of two CAS(12,12) states", "PySCF", ours, peer)],
     )
 
 

@@ -1,14 +1,12 @@
-"""TD-DFTB beside DFTB+: a single point, a surface-hopping step, and memory."""
+"""TD-DFTB beside DFTB+: a single point, a surface-hopping step, memory and energy conservation."""
 
-import os
-import re
-import subprocess
 import tempfile
 import time
 from functools import partial
 from itertools import product
 from pathlib import Path
 
+import _dftbplus
 import numpy as np
 from _common import (
     Timing,
@@ -26,7 +24,7 @@ from pyscf.data import nist
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from pyscf_ext import dftb, dynamics
+from pyscf_ext import dftb, dynamics, samples
 
 NSTATES = 10
 CONV_TOL = 1e-6  # of the charges, in both programs
@@ -81,38 +79,12 @@ def phenylene_vinylene(rings):
 
 def run_peer(program, mol, solver):
     """The excitation energies and the gradient of the first state, from one run of DFTB+."""
-    sets = os.environ.get("PYSCF_EXT_CACHE") or Path.home() / ".cache" / "pyscf_ext"
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        mol.tofile(str(folder / "in.xyz"))
-        (folder / "dftb_in.hsd").write_text(f"""
-            Geometry = xyzFormat {{
-              <<< "in.xyz"
-            }}
-            Hamiltonian = DFTB {{
-              SCC = Yes
-              SCCTolerance = {CONV_TOL}
-              MaxAngularMomentum {{ C = "p"; H = "s" }}
-              SlaterKosterFiles = Type2FileNames {{
-                Prefix = "{sets}/slako/mio-1-1/"; Separator = "-"; Suffix = ".skf"
-              }}
-            }}
-            ExcitedState {{ Casida {{
-              NrOfExcitations = {NSTATES}; StateOfInterest = 1; Symmetry = Singlet
-              Diagonaliser = {SOLVERS[solver]}
-            }} }}
-            Analysis {{ PrintForces = Yes; WriteBandOut = No }}
-            Options {{ WriteAutotestTag = Yes; WriteDetailedOut = No; WriteCharges = No }}
-        """)
-        done = subprocess.run([program], cwd=folder, capture_output=True, text=True)
-        if done.returncode:
-            raise RuntimeError(done.stdout[-1000:])
-        tags = (folder / "autotest.tag").read_text()
-
-    def tag(name):
-        return np.array(re.findall(rf"{name} +:.*\n([^a-z]*)", tags)[0].split(), dtype=float)
-
-    return np.sqrt(tag("exc_energies_sqr")), -tag("forces").reshape(-1, 3)
+    casida = f"""ExcitedState {{ Casida {{
+        NrOfExcitations = {NSTATES}; StateOfInterest = 1; Symmetry = Singlet
+        Diagonaliser = {SOLVERS[solver]}
+    }} }}"""
+    tags = _dftbplus.run(program, mol, "mio-1-1", f"SCCTolerance = {CONV_TOL}", casida).tags
+    return np.sqrt(tags["exc_energies_sqr"]), -tags["forces"].reshape(-1, 3)
 
 
 def single_point(mol):
@@ -200,8 +172,8 @@ def medium():
     _compare("a phenylene-vinylene chain", phenylene_vinylene(14), ["Stratmann"], 8, once=True)
 
 
-def _stages(shells):
-    mol, clock = flake(shells), [time.perf_counter()]
+def _stages(rings):
+    mol, clock = phenylene_vinylene(rings), [time.perf_counter()]
     mf = dftb.DFTB(mol).run(conv_tol=CONV_TOL)
     clock.append(time.perf_counter())
     td = mf.TDDFT().run(nstates=NSTATES)
@@ -212,10 +184,10 @@ def _stages(shells):
 
 
 def large():
-    (natm, nao, seconds), peak = in_fresh_process(_stages, 7)
+    (natm, nao, seconds), peak = in_fresh_process(_stages, 72)
     report(
         "TD-DFTB: memory",
-        f"A graphene flake of {natm} atoms and {nao} orbitals; one run.",
+        f"A phenylene-vinylene chain of {natm} atoms and {nao} orbitals; one run.",
         table(
             ["Ground state (s)", f"{NSTATES} singlets (s)", "Gradient (s)", "Peak memory (GB)"],
             [[*map(digits, seconds), digits(peak / 1e9)]],
@@ -223,5 +195,24 @@ def large():
     )
 
 
+def drift():
+    mf = dftb.DFTB(gto.M(atom=samples.geometry("distyrylstilbene"), verbose=0)).run()
+    coords, velocities = dynamics.wigner(mf.mol, mf.Hessian().kernel(), lowest_wavenumber=100)[0]
+    options = {"coords": coords, "velocities": velocities, "file": False, "progress": False}
+    rows = []
+    for step in (0.5, 0.25):
+        dt = step / dynamics.FEMTOSECONDS
+        hopping = dynamics.SurfaceHopping(mf.TDDFT().set(nstates=6), 3, dt, **options)
+        run = hopping.kernel(round(200 / step))
+        change = abs(run.e_tot - run.e_tot[0]).max() * nist.HARTREE2EV
+        rows.append([step, len(run.hops), digits(change)])
+    report(
+        "TD-DFTB: energy conservation",
+        "200 fs of surface hopping: distyrylstilbene (54 atoms) with mio-1-1 and six singlets, from"
+        " S3 and a Wigner sample.",
+        table(["Step (fs)", "Hops", "Largest change of the total energy (eV)"], rows),
+    )
+
+
 if __name__ == "__main__":
-    main(small=small, medium=medium, large=large)
+    main(small=small, medium=medium, large=large, drift=drift)

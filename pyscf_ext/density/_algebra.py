@@ -1,12 +1,19 @@
-"""The matrix operations that SP2 is written in, their dense form, and checks of its input."""
+"""The matrix operations of the sparse solvers, their dense form, and checks of their input."""
 
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Protocol, TypeAlias, cast
 
 import numpy as np
 import scipy.sparse
 from scipy.linalg import lapack
 
 from pyscf_ext import _checks
+from pyscf_ext.sparse import BlockMatrix
+
+if TYPE_CHECKING:
+    from typing_extensions import Self, Unpack
+
+    from pyscf_ext.sparse import ProductOptions
 
 ASYMMETRY = 1e-10  # relative; more than this is not rounding
 
@@ -20,19 +27,28 @@ class Matrix(Protocol):
     @property
     def shape(self) -> tuple[int, int]: ...
     @property
-    def T(self) -> Any: ...
-    def multiply(self, b: Any, *args: Any, **options: Any) -> Any: ...
-    def multiply_with_traces(self, b: Any, *args: Any, **options: Any) -> Any: ...
-    def add(self, b: Any, alpha: float = 1.0, beta: float = 1.0) -> Any: ...
-    def scaled(self, alpha: float, shift: float = 0.0) -> Any: ...
-    def filtered(self, threshold: float) -> Any: ...
-    def restricted(self, pattern: Any) -> Any: ...
-    def dot(self, b: Any) -> float: ...
+    def T(self) -> "Self": ...
+    def multiply(self, b: "Self", **options: "Unpack[ProductOptions[Self]]") -> "Self": ...
+    def multiply_with_traces(
+        self, b: "Self", **options: "Unpack[ProductOptions[Self]]"
+    ) -> "tuple[Self, float, float]": ...
+    def add(self, b: "Self", alpha: float = 1.0, beta: float = 1.0) -> "Self": ...
+    def scaled(self, alpha: float, shift: float = 0.0) -> "Self": ...
+    def filtered(self, threshold: float) -> "Self": ...
+    def restricted(self, pattern: "Self") -> "Self": ...
+    def map_diagonal(self, function: Callable[[np.ndarray], np.ndarray]) -> "Self": ...
+    def outer(
+        self, left: np.ndarray, right: np.ndarray, threshold: float | None = None
+    ) -> "Self": ...
+    def dot(self, b: "Self") -> float: ...
     def trace(self) -> float: ...
     def norm(self) -> float: ...
     def diagonal(self) -> np.ndarray: ...
     def abs_row_sums(self) -> np.ndarray: ...
-    def matvec(self, vector: Any) -> np.ndarray: ...
+    def matvec(self, vector: np.ndarray) -> np.ndarray: ...
+
+
+UserMatrix: TypeAlias = np.ndarray | Matrix
 
 
 class DenseMatrix:
@@ -50,32 +66,25 @@ class DenseMatrix:
         return DenseMatrix(self.array.T)
 
     def multiply(
-        self,
-        b: "DenseMatrix",
-        alpha: float = 1.0,
-        beta: float = 0.0,
-        c: "DenseMatrix | None" = None,
-        *,
-        shift: float = 0.0,
-        symmetric: bool = False,
-        **_truncation: Any,
+        self, b: "DenseMatrix", **options: "Unpack[ProductOptions[DenseMatrix]]"
     ) -> "DenseMatrix":
+        symmetric = options.get("symmetric", False)
         if symmetric and b is self:
             result = self.array @ self.array.T  # NumPy sends this form to dsyrk
         else:
             result = self.array @ b.array
             if symmetric:
                 result = 0.5 * (result + result.T)
-        result *= alpha
-        if c is not None:
-            result += beta * c.array
-        result.flat[:: len(result) + 1] += shift
+        result *= options.get("alpha", 1.0)
+        if (c := options.get("c")) is not None:
+            result += options.get("beta", 0.0) * c.array
+        result.flat[:: len(result) + 1] += options.get("shift", 0.0)
         return DenseMatrix(result)
 
     def multiply_with_traces(
-        self, b: "DenseMatrix", *args: Any, **options: Any
+        self, b: "DenseMatrix", **options: "Unpack[ProductOptions[DenseMatrix]]"
     ) -> tuple["DenseMatrix", float, float]:
-        result = self.multiply(b, *args, **options)
+        result = self.multiply(b, **options)
         return result, result.trace(), result.dot(result)
 
     def add(self, b: "DenseMatrix", alpha: float = 1.0, beta: float = 1.0) -> "DenseMatrix":
@@ -89,8 +98,16 @@ class DenseMatrix:
     def filtered(self, threshold: float) -> "DenseMatrix":
         return self
 
-    def restricted(self, pattern: Any) -> "DenseMatrix":
+    def restricted(self, pattern: "DenseMatrix") -> "DenseMatrix":
         return self
+
+    def map_diagonal(self, function: Callable[[np.ndarray], np.ndarray]) -> "DenseMatrix":
+        return DenseMatrix(function(self.array[None])[0])
+
+    def outer(
+        self, left: np.ndarray, right: np.ndarray, threshold: float | None = None
+    ) -> "DenseMatrix":
+        return DenseMatrix(left @ right.T)
 
     def dot(self, b: "DenseMatrix") -> float:
         return float(np.vdot(self.array, b.array))
@@ -116,31 +133,35 @@ def inner(u: np.ndarray, v: np.ndarray) -> float:
     return float(np.einsum("i,i", u, v))
 
 
-def as_array(matrix: Any, name: str) -> np.ndarray:
+def as_array(matrix: object, name: str) -> np.ndarray:
     """An array or a BlockMatrix as a finite float64 array."""
     if scipy.sparse.issparse(matrix):
         raise TypeError(f"{name} is a SciPy matrix. Use sp2(), or BlockMatrix.from_scipy first.")
-    return _checks.real_array(matrix.to_dense() if hasattr(matrix, "to_dense") else matrix, name, 2)
+    if isinstance(matrix, BlockMatrix | DenseMatrix):
+        matrix = matrix.to_dense() if isinstance(matrix, BlockMatrix) else matrix.array
+    return _checks.real_array(matrix, name, 2)
 
 
-def like_input(array: np.ndarray, fock: Any, pattern: Any, threshold: float = 0.0) -> Any:
+def like_input(
+    array: np.ndarray, fock: object, pattern: object, threshold: float = 0.0
+) -> np.ndarray | BlockMatrix:
     """A dense result in the form of `fock`: an array, or blocks, on `pattern` if there is one."""
-    if not hasattr(fock, "to_dense"):
+    if not isinstance(fock, BlockMatrix):
         return array
     if pattern is None:
         return fock.from_dense(array, fock.row_sizes, threshold=threshold)
-    return fock.from_dense(array, fock.row_sizes).restricted(pattern)
+    return fock.from_dense(array, fock.row_sizes).restricted(cast(BlockMatrix, pattern))
 
 
-def check_shapes(fock: Any, nocc: float, overlap: Any) -> None:
+def check_shapes(fock: UserMatrix, nocc: float, overlap: object) -> None:
     """Refuse a problem whose sizes do not agree."""
     n = fock.shape[0]
     if tuple(fock.shape) != (n, n) or not n:
         raise ValueError(
             f"fock has shape {fock.shape}; expected a square matrix that is not empty."
         )
-    if overlap is not None and np.shape(overlap) != (n, n):
-        raise ValueError(f"overlap has shape {np.shape(overlap)}, but fock has {fock.shape}.")
+    if overlap is not None and (shape := np.shape(cast(np.ndarray, overlap))) != (n, n):
+        raise ValueError(f"overlap has shape {shape}, but fock has {fock.shape}.")
     if _checks.positive(nocc, "nocc", allow_zero=True) > n:
         raise ValueError(f"nocc={nocc} is more than the {n} orbitals. It counts one spin only.")
 
@@ -163,7 +184,7 @@ def check_symmetric(matrix: Matrix, name: str, tolerance: float = ASYMMETRY) -> 
         )
 
 
-def cholesky(overlap: Any) -> np.ndarray:
+def cholesky(overlap: object) -> np.ndarray:
     """The lower triangular L with S = L L^T."""
     overlap = as_array(overlap, "overlap")
     check_symmetric(DenseMatrix(overlap), "overlap")

@@ -3,11 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 
 from pyscf_ext import _checks
+
+from ._algebra import UserMatrix
+
+M = TypeVar("M")
+Derived = TypeVar("Derived")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +43,7 @@ class Orbitals:
 
 
 @dataclass
-class Density:
+class Density(Generic[M]):
     """The density matrix of one spin. Energies are in the units of the Hamiltonian F.
 
     Attributes:
@@ -49,18 +54,18 @@ class Density:
         energy_weighted: a function that returns dm F dm. F must not have been overwritten.
         homo, lumo: the edges of the gap. SP2 gives an interval inside the gap.
         draft: whether the solver took up the offer of a lower `accuracy`.
-        entropy, fermi: in units of k_B, and the chemical potential; from the dense solver.
+        entropy, fermi: in units of k_B, and the chemical potential.
         mo_energy, mo_coeff, mo_occ: the orbitals; from the dense solver.
         window: the orbitals near the Fermi level that a sparse solver had to find, if any.
         search: what `frontier` calls, if the solver has not got all orbitals.
     """
 
-    dm: Any
+    dm: M
     energy: float
     cycles: int
     converged: bool
     reason: str
-    energy_weighted: Callable[[], Any] = field(repr=False)
+    energy_weighted: Callable[[], M] = field(repr=False)
     homo: float | None = None
     lumo: float | None = None
     draft: bool = False
@@ -95,19 +100,20 @@ class DensitySolver(ABC):
     @abstractmethod
     def solve(
         self,
-        fock: Any,
+        fock: M,
         nocc: float,
-        overlap: Any = None,
+        overlap: UserMatrix | None = None,
         threshold: float = 1e-6,
-        pattern: Any = None,
+        pattern: UserMatrix | None = None,
         accuracy: float | None = None,
-    ) -> Density:
+    ) -> Density[M]:
         """The density of the lowest `nocc` orbitals of F C = S C e.
 
         Args:
             fock, overlap: symmetric arrays or BlockMatrices; the density is of the same kind.
                 What is derived from `overlap` is kept for as long as the same object is passed,
                 so do not change it in place.
+            nocc: the occupied orbitals of one spin.
             threshold: blocks of the density with a smaller norm may be dropped.
             pattern: a BlockMatrix; the density is wanted on exactly its blocks.
             accuracy: if given, a draft will do, with charges about this accurate.
@@ -129,13 +135,14 @@ class OverlapCache:
         self.clear()
 
     def clear(self) -> None:
-        self._overlap = self._value = None
-        self._options: tuple[Any, ...] = ()
+        self._overlap: object = None
+        self._value: object = None
+        self._options: tuple[object, ...] = ()
 
-    def get(self, derive: Callable[..., Any], overlap: Any, *options: Any) -> Any:
+    def get(self, derive: Callable[..., Derived], overlap: object, *options: object) -> Derived:
         """derive(overlap, *options), computed once for this object and these options."""
         if overlap is not self._overlap or options != self._options:
             self.clear()  # frees the old value before the new one is made
             self._value = derive(overlap, *options)
             self._overlap, self._options = overlap, options
-        return self._value
+        return cast(Derived, self._value)

@@ -5,12 +5,16 @@
 
 from importlib import import_module
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 from pyscf_ext.geometry import Partition, partition
 
 from ._grouping import coupled_blocks
 from ._matrix import BlockMatrix
 from ._storage import real_csr
+
+if TYPE_CHECKING:
+    from ._matrix import ProductOptions as ProductOptions
 
 __all__ = ["BlockMatrix", "Partition", "coupled_blocks", "partition", "real_csr"]
 

@@ -6,16 +6,19 @@ import numpy as np
 import scipy.sparse
 
 from pyscf_ext.density._algebra import not_positive_definite
-from pyscf_ext.density.sp2 import SP2Solver
+from pyscf_ext.density.sp2._purify import purify
 from pyscf_ext.sparse import BlockMatrix
+from pyscf_ext.sparse.product import shared_workspace
 from pyscf_ext.sparse.weighted import Cutoff, Normed, combine, product
 
 from ._matrices import group_eigenvectors, selection, within_groups
 from ._orbitals import Orbitals, orthonormalized
 from ._rotation import LEAST_SPLITTING, LostState
 
+# These were tuned on water, ions, radicals and peptides, to tell molecules from pieces of one.
 CLOSED_SHELL = 0.2  # hartree; closed-shell molecules have more between their own levels
 WEAK_COUPLING = 0.5  # the largest first rotation of fragments that count as separate
+_NEGLIGIBLE = 0.01  # elements of the projector that do not decide which orbital is filled
 
 
 def _orthonormal_basis(sizes: np.ndarray, overlap: Normed | None, cutoff: Cutoff) -> Normed:
@@ -65,58 +68,63 @@ def _assign(projector: scipy.sparse.csr_array) -> np.ndarray:
     filling = projector.diagonal()
     filled = filling > 0.5
     shared = np.flatnonzero(np.abs(filling - 0.5) < 0.48)
-    part = projector[shared][:, shared].tocoo()
-    links: list[dict[int, float]] = [{} for _ in shared]
-    strong = (np.abs(part.data) > 0.01) & (part.row < part.col)
-    for i, j, value in zip(
-        *(a[strong].tolist() for a in (part.row, part.col, part.data)), strict=True
-    ):
-        links[i][j] = links[j][i] = value
-    diagonal = filling[shared].tolist()
+    part = scipy.sparse.csr_array(projector[shared][:, shared])
+    diagonal, done = filling[shared], np.zeros(len(shared), bool)
+    # For each function, the columns eliminated so far that touch it, with their factors.
+    updates: list[list[tuple[np.ndarray, np.ndarray, float]]] = [[] for _ in shared]
     # The clearest case goes first, so that each choice settles its neighbours in turn.
-    queue = [(-abs(value - 0.5), i) for i, value in enumerate(diagonal)]
+    queue = [(-abs(value - 0.5), i) for i, value in enumerate(diagonal.tolist())]
     heapq.heapify(queue)
-    done = [False] * len(shared)
     while queue:
         clarity, i = heapq.heappop(queue)
         if done[i] or clarity != -abs(diagonal[i] - 0.5):
             continue
-        done[i] = True
-        filled[shared[i]] = diagonal[i] > 0.5
-        pivot = diagonal[i] - (diagonal[i] <= 0.5)
-        for j, p_ij in links[i].items():
-            row = links[j]
-            del row[i]
-            diagonal[j] -= p_ij * p_ij / pivot
-            heapq.heappush(queue, (-abs(diagonal[j] - 0.5), j))
-            for k, p_ik in links[i].items():
-                change = p_ij * p_ik / pivot
-                if k in row or (k != j and abs(change) > 0.002):
-                    row[k] = row.get(k, 0.0) - change
+        done[i], filled[shared[i]] = True, diagonal[i] > 0.5
+        row = slice(part.indptr[i], part.indptr[i + 1])
+        places, columns, factors = zip(
+            (part.indices[row], part.data[row], 1.0), *updates[i], strict=True
+        )
+        others, which = np.unique(np.concatenate(places), return_inverse=True)
+        terms = np.concatenate(columns) * np.repeat(factors, list(map(len, places)))
+        column = np.bincount(which, terms)
+        kept = (np.abs(column) > _NEGLIGIBLE) & ~done[others]
+        others, column, updates[i] = others[kept], column[kept], []
+        ratios = -column / (diagonal[i] - (diagonal[i] <= 0.5))
+        diagonal[others] += ratios * column
+        clarities = -np.abs(diagonal[others] - 0.5)
+        for j, ratio, clarity in zip(
+            others.tolist(), ratios.tolist(), clarities.tolist(), strict=True
+        ):
+            updates[j].append((others, column, ratio))
+            heapq.heappush(queue, (clarity, j))
     return filled
 
 
-def projected_guess(fock: Normed, overlap: Normed | None, nocc: int) -> Orbitals:
+def projected_guess(
+    fock: Normed, overlap: Normed | None, nocc: float, resolution: float
+) -> Orbitals:
     """Each group's natural orbitals, projected on the two spaces of a roughly purified density.
 
-    This needs no Lewis structure, and gives the state in which the lowest levels are filled.
+    This needs no Lewis structure, and gives the state in which the lowest levels are filled. With a
+    `resolution`, those that are this close to the Fermi level may be filled or not.
     """
     sizes, cutoff = fock.matrix.row_sizes, Cutoff.uniform(1e-4)
     basis = _orthonormal_basis(sizes, overlap, cutoff)
-    orthogonal = product(cutoff, product(cutoff, basis, fock), basis.T).matrix
-    density = SP2Solver().solve(orthogonal.add(orthogonal.T, 0.5, 0.5), nocc, threshold=1e-4)
-    if not density.converged:
+    orthogonal = product(cutoff, product(cutoff, basis, fock), basis.T, symmetric=True).matrix
+    with shared_workspace():
+        density = purify(orthogonal, nocc, cutoff.far, resolution=resolution)
+    if density.reason:
         raise LostState("purification finds no gap")
-    purified = Normed.of(density.dm)
+    purified = Normed.of(density.x)
     # Natural orbitals mislead where the groups hold the weak bonds and cut the strong ones.
     for turn in group_eigenvectors(purified), Normed.of(BlockMatrix.identity(sizes)):
         projector = product(cutoff, product(cutoff, turn, purified), turn.T)
-        filled = _assign(projector.matrix.filtered(0.01).to_scipy())
-        if filled.sum() == nocc:
+        filled = _assign(projector.matrix.filtered(_NEGLIGIBLE).to_scipy())
+        if filled.sum() == density.rank:
             break
     else:
         raise LostState("the purified density is no projector")
-    del density, purified
+    del density, purified, orthogonal
     basis = product(cutoff, turn, basis)
     lower, upper = selection(sizes, filled), selection(sizes, ~filled)
     spaces = product(cutoff, lower, projector), combine(cutoff, (1, upper), (-1, upper, projector))

@@ -18,12 +18,21 @@ from pyscf_ext.sparse.weighted import SCREEN, Cutoff, Normed, combine, largest_w
 from ._matrices import INNER, group_eigenvectors
 from ._rotation import Levels, LostState
 
+# These were tuned on water droplets and peptides, for the least time at which the charges still
+# have the accuracy that was asked for; the tests of drafts and of thresholds hold them to that.
 ROUGH = 2e-3  # hartree; the tolerance of F_oo and F_vv
 STALE = 0.03  # they are built anew once orbitals or levels have moved by this much
 MIXED = 0.05  # hartree; a group's orbitals are made canonical when they couple by more
-WIDE_GAP = 0.3  # hartree; tolerances shrink in proportion to a smaller gap
+WIDE_GAP = 0.3  # hartree, about water's; tolerances shrink in proportion to a smaller gap
+PRODUCT_SHARE = 0.05  # of a charge's error, for one block of a product: many of them add up
+_ROTATION_SHARE = 0.3  # and for one block of the rotation, of which few do
+_STEERED = 0.3, 0.1  # conjugate gradients stop at this part of the levels' error, or at this error
+_ERROR_LEFT = 0.2  # the measured error after a step, over the bound on its largest term
+# These keep Newton's method where it converges, from the first guesses for the same systems.
 LARGEST_ROTATION = 0.4
 LARGEST_OVERLAP = 0.1  # larger overlaps are removed before a rotation instead of with it
+# The least softness: for a gap of 0.003 hartree, or of 0.03 if a window takes the levels within it.
+_SOFTEST, _SOFTEST_WITH_WINDOW = 0.01, 0.1
 
 
 def overlap_error(rows: Normed, overlap: Normed | None, cutoff: Cutoff) -> Normed:
@@ -69,11 +78,14 @@ class Orbitals:
     Attributes:
         bonded: whether bonds join the groups, so that their own levels say little of the gap.
         softness: the gap in units of a wide one, and at most 1. Errors grow as its inverse.
+        crossing: whether levels may come close or cross, since a window will see to them.
+        own_levels: the diagonals of F_oo and F_vv when those were last built.
     """
 
     def __init__(self, occupied: Normed, virtual: Normed, bonded: bool) -> None:
         self.occupied, self.virtual, self.bonded = occupied, virtual, bonded
-        self.softness = 1.0
+        self.softness, self.crossing = 1.0, False
+        self.own_levels = np.zeros(0), np.zeros(0)
         self._levels: Levels | None = None
         self._fingerprint = np.zeros(0)  # of the Fock matrix that the levels are from
         self._turned = 0.0  # how far the orbitals have moved since
@@ -92,10 +104,13 @@ class Orbitals:
     def forget_levels(self) -> None:
         self._levels = None
 
+    def drift(self, fock: Normed) -> float:
+        """About how far the levels have moved since they were built, in hartree."""
+        return float(self._turned + np.abs(fock.fingerprint - self._fingerprint).max())
+
     def _staleness(self, fock: Normed) -> float:
         """The relative error of a step that the present levels steer."""
-        moved = np.abs(fock.fingerprint - self._fingerprint).max()
-        return float(self._turned + moved) / self.softness
+        return self.drift(fock) / self.softness
 
     def levels(self, fock: Normed) -> Levels:
         """F_oo and F_vv, built anew if they are stale. That also sets `softness`."""
@@ -110,7 +125,9 @@ class Orbitals:
         if gap < WIDE_GAP:
             homo, lumo = levels.edges()
             gap = lumo - homo
-        before, self.softness = self.softness, float(np.clip(gap / WIDE_GAP, 0.01, 1))
+        self.own_levels = f_oo.matrix.diagonal(), f_vv.matrix.diagonal()
+        softest = _SOFTEST_WITH_WINDOW if self.crossing else _SOFTEST
+        before, self.softness = self.softness, float(np.clip(gap / WIDE_GAP, softest, 1))
         if self.softness < before / 4:
             self._levels = None
         return self.levels(fock)
@@ -133,8 +150,8 @@ class Orbitals:
             An estimate of the error that is left, in units of the tolerance.
         """
         levels = self.levels(fock)
-        # A charge sums the errors of many blocks of a product, and of a few of the rotation.
-        cutoff, goal = self.cutoff(0.05 * charges, far, fock), 0.3 * charges * self.softness
+        cutoff = self.cutoff(PRODUCT_SHARE * charges, far, fock)
+        goal = _ROTATION_SHARE * charges * self.softness
         c, v, inner = self.occupied, self.virtual, cutoff * INNER
         cs, vt = product(inner, c, overlap), v.T
         s_oo = combine(cutoff, (1.0, cs, c.T), shift=-1.0, symmetric=True)
@@ -151,7 +168,8 @@ class Orbitals:
             return np.inf
         steering = ROUGH + self._staleness(fock) + distortion / self.softness
         residual = combine(inner, (-1.0, product(inner, c, fock), vt), (1.0, levels.f_oo, s_ov))
-        k = levels.rotation(residual, replace(cutoff, near=goal), min(0.3 * steering, 0.1))
+        reduction = min(_STEERED[0] * steering, _STEERED[1])
+        k = levels.rotation(residual, replace(cutoff, near=goal), reduction)
         del residual
         damping = LARGEST_ROTATION / max(k.size, LARGEST_ROTATION)
 
@@ -162,11 +180,10 @@ class Orbitals:
             s_oo = combine(cutoff, (1.0, s_oo), *squares)
             del squares
         self.occupied = combine(cutoff, (1.0, c), (damping, k, v), (-0.5, s_oo, c))
-        terms = [(1.0, v), (-1.0, mt, c)]
+        terms: list[tuple[float, Normed] | tuple[float, Normed, Normed]] = [(1.0, v), (-1.0, mt, c)]
         if s_vv is not None:
             terms.append((-0.5, combine(rough, (1.0, s_vv), (damping**2, k.T, k)), v))
         self.virtual = combine(cutoff, *terms)
         self._turned += k.size + distortion
         higher_orders = k.size * (k.size**2 + 0.1 * skew) + skew**3
-        # The factor is measured, in water and peptides.
-        return 0.2 * max(INNER * steering * k.excess, higher_orders / goal)
+        return _ERROR_LEFT * max(INNER * steering * k.excess, higher_orders / goal)

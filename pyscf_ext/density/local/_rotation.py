@@ -9,8 +9,9 @@ from pyscf_ext.sparse.weighted import Cutoff, Normed, combine
 
 from ._matrices import INNER
 
+# These were tuned on water, ion pairs and peptides, for the fewest iterations.
 LEAST_SPLITTING = 0.05  # hartree; the preconditioner divides by no less
-MAX_ITERATIONS = 300
+MAX_ITERATIONS = 150
 COUPLED = 1e-3  # hartree; groups with a larger block of the Fock matrix are neighbours
 
 
@@ -61,6 +62,7 @@ class Levels:
         """K with K F_vv - F_oo K = residual, by preconditioned conjugate gradients.
 
         The operator is positive definite just if every virtual level is above every occupied one.
+        Levels that have crossed do no harm while nothing couples them.
         Iteration stops at the tolerance `goal`, or when the error has shrunk by `reduction`.
         """
         f_oo, f_vv, fine = self.f_oo, self.f_vv, goal * INNER

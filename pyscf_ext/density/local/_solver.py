@@ -1,22 +1,25 @@
 """The local-orbital solver: guesses, tolerances, the test of the gap, and the density."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from pyscf_ext import _checks
 from pyscf_ext._native import serial_blas
-from pyscf_ext.density._algebra import ASYMMETRY, as_array, check_shapes, check_symmetric
-from pyscf_ext.density._interface import Density, DensitySolver, OverlapCache
+from pyscf_ext.density._algebra import ASYMMETRY, UserMatrix, as_array, check_symmetric
+from pyscf_ext.density._interface import Density, M, OverlapCache
+from pyscf_ext.density._sparse import NARROW_GAP, Problem, Projection, SparseSolver
+from pyscf_ext.density._window import Spaces
+from pyscf_ext.density.sp2 import SP2Solver
 from pyscf_ext.sparse import BlockMatrix
 from pyscf_ext.sparse.weighted import Cutoff, Normed, combine, largest_weights, product
 
 from ._guess import fragment_guess, projected_guess
 from ._matrices import INNER, meeting_weights
-from ._orbitals import ROUGH, Orbitals, orthonormalized, overlap_error
-from ._rotation import LostState
+from ._orbitals import PRODUCT_SHARE, ROUGH, Orbitals, orthonormalized, overlap_error
+from ._rotation import LEAST_SPLITTING, LostState
 
+# These were tuned on water droplets, ion pairs and peptides, and on trajectories of them.
 MAX_STEPS = 40
 ROUGHEST = 5e-4  # no charges are computed less accurately
 FINEST = 1e-12  # rounding allows no better
@@ -25,6 +28,8 @@ SMALLEST_GAP = 2e-3  # hartree
 LARGEST_JUMP = 0.4  # orbitals whose overlaps a new geometry has changed by more are not reused
 LARGEST_GROWTH = 1.25  # nor are those that have spread over this many times their first blocks
 MAX_CROSSINGS = 2
+MAX_MISSING = 8  # orbitals too few or too many, which a window makes up for
+DEEPEST_CROSSING = 0.15  # hartree; orbitals whose levels have crossed by more are given up
 
 
 @dataclass(frozen=True)
@@ -81,120 +86,176 @@ class Solution:
         return self._in_atomic_basis(columns, product(cutoff, f_oo, rows), cutoff)
 
 
-class LocalSolver(DensitySolver):
-    """Local occupied and virtual orbitals, in linear time for a sparse Hamiltonian with a gap.
+@dataclass(frozen=True)
+class _Projector:
+    """`Spaces.project` from the orbitals, with their own levels as the preconditioner."""
 
-    The blocks of the Hamiltonian are the groups of atoms that the orbitals belong to. The orbitals
-    of one call start the next, also with another overlap. A final result has passed the test that
-    every occupied level lies below every virtual one; a draft has not. Without a gap the result
-    is not `converged`, and its density is zero. Energies are in hartree; `homo` and `lumo` are
-    estimates.
+    occupied: BlockMatrix
+    virtual: BlockMatrix
+    levels: tuple[np.ndarray, np.ndarray]
+
+    @cached_property
+    def _columns(self) -> tuple[BlockMatrix, BlockMatrix]:
+        return self.virtual.T, self.occupied.T
+
+    def __call__(
+        self, lower: bool, columns: np.ndarray, levels: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        part = (self.occupied if lower else self.virtual).matvec(columns)
+        lengths = np.linalg.norm(part, axis=0)
+        if levels is not None:
+            part /= np.abs(self.levels[not lower][:, None] - levels) + LEAST_SPLITTING
+        return self._columns[lower].matvec(part), lengths
+
+
+class LocalSolver(SparseSolver[BlockMatrix]):
+    """Local occupied and virtual orbitals, in linear time for a sparse Hamiltonian in hartree.
+
+    The method is that of Scemama, Renon and Rapacioli (2014). The blocks of the Hamiltonian are the
+    groups of atoms that the orbitals belong to. The orbitals of one call start the next, also with
+    another overlap. `homo` and `lumo` are estimates.
+
+    Args:
+        kt: the electronic temperature k_B T, in hartree. With 0, a final result has passed the test
+            that every occupied level lies below every virtual one; a draft has not. Without a gap
+            it is not `converged`, and its density is zero. Where the orbitals cannot follow a
+            closing gap in a draft or at a temperature, that call purifies instead.
     """
 
-    def __init__(self) -> None:
-        self._overlap = OverlapCache()
+    def __init__(self, kt: float = 0.0) -> None:
+        super().__init__(kt)
+        self._overlap, self._purifier = OverlapCache(), SP2Solver()
         self.reset()
 
     def reset(self) -> None:
         self._overlap.clear()
+        self._purifier.reset()
+        self._frontier = None
         self._orbitals: Orbitals | None = None
-        self._metric: Any = None  # marks the overlap that the orbitals belong to
+        self._normed_overlap: Normed | None = None  # of the present call
+        self._metric: np.ndarray | None = None  # marks the overlap that the orbitals belong to
         self._first_blocks = (0.0, 0)  # the cut and the blocks of the first result from a guess
         self._crossings = 0  # final results in a row that failed the test of the gap
         self._steps = 0
+        self._lost = False  # whether the last call had to purify, and found the gap still closed
 
     def for_other_spin(self) -> "LocalSolver":
-        other = LocalSolver()
-        other._overlap = self._overlap
+        other = LocalSolver(self.kt)
+        other._overlap, other._purifier = self._overlap, self._purifier.for_other_spin()
         return other
 
     def solve(
         self,
-        fock: Any,
+        fock: M,
         nocc: float,
-        overlap: Any = None,
+        overlap: UserMatrix | None = None,
         threshold: float = 1e-6,
-        pattern: Any = None,
+        pattern: UserMatrix | None = None,
         accuracy: float | None = None,
-    ) -> Density:
-        # BLAS threads have nothing to do here, and would spin against those of the kernels.
-        with serial_blas():
-            return self._solve(fock, nocc, overlap, threshold, pattern, accuracy)
+    ) -> Density[M]:
+        may_purify = bool(self.kt) or accuracy is not None
+        if not (self._lost and may_purify):
+            # BLAS threads have little to do here, and would spin against those of the kernels.
+            with serial_blas():
+                density = super().solve(fock, nocc, overlap, threshold, pattern, accuracy)
+            if self._orbitals is not None or density.converged or not may_purify:
+                return density
+        self._purifier.kt = self.kt
+        density = self._purifier.solve(fock, nocc, overlap, threshold, pattern, accuracy)
+        self._lost = (density.lumo or np.inf) - (density.homo or -np.inf) < NARROW_GAP
+        density.draft |= accuracy is not None
+        return density
 
-    def _solve(
-        self, fock: Any, nocc: float, overlap: Any, threshold: float, pattern: Any, accuracy: Any
-    ) -> Density:
-        threshold = _checks.positive(threshold, "threshold", allow_zero=True)
-        if is_array := not isinstance(fock, BlockMatrix):
-            fock, pattern = as_array(fock, "fock"), None
-        check_shapes(fock, nocc, overlap)
-        if nocc != int(nocc):
-            raise ValueError(f"nocc={nocc} is not whole. Only the dense solver takes fractions.")
-        f, s = Normed.of(BlockMatrix.from_dense(fock) if is_array else fock), None
-        check_symmetric(f.matrix, "fock", max(ASYMMETRY, threshold))
-        sizes = f.matrix.row_sizes
-        # The cut is on the norms of blocks, so in tiny ones it would drop larger elements.
-        wanted = Tolerances.of(threshold / 2, min(5.0, sizes.mean()) * threshold)
-        if draft := accuracy is not None:
-            # The errors of all atoms add up in a mixer, where they would cost it cycles.
-            wanted = Tolerances.of(max(_checks.positive(accuracy, "accuracy"), threshold) / 4)
-        for name, matrix in ("fock", f.matrix), ("pattern", pattern):
-            if matrix is not None and not _has_blocks(matrix, sizes):
-                raise ValueError(f"{name} must have fock's row blocks along both of its axes.")
+    def _problem(
+        self,
+        fock: UserMatrix,
+        nocc: float,
+        overlap: UserMatrix | None,
+        threshold: float,
+        pattern: UserMatrix | None,
+    ) -> Problem[BlockMatrix]:
+        f = (
+            fock
+            if isinstance(fock, BlockMatrix)
+            else BlockMatrix.from_dense(as_array(fock, "fock"))
+        )
+        sizes = f.row_sizes
+        check_symmetric(_with_blocks(f, "fock", sizes), "fock", max(ASYMMETRY, threshold))
+        wanted = (
+            None if pattern is None or f is not fock else _with_blocks(pattern, "pattern", sizes)
+        )
+        s = self._normed_overlap = None  # frees the old one first
         if overlap is not None:
-            s = self._overlap.get(_checked_overlap, overlap, sizes.tobytes())
+            s = self._normed_overlap = self._overlap.get(_checked_overlap, overlap, sizes.tobytes())
 
-        self._steps, edges, reason = 0, (np.inf, np.inf), ""
+        def export(matrix: BlockMatrix) -> UserMatrix:
+            if f is not fock:
+                return matrix.to_dense()
+            return matrix if wanted is None else matrix.restricted(wanted)
+
+        return Problem(f, None if s is None else s.matrix, wanted, export, nocc, threshold)
+
+    def _project(self, problem: Problem[BlockMatrix]) -> Projection[BlockMatrix]:
+        f, s, threshold = Normed.of(problem.fock), self._normed_overlap, problem.threshold
+        # The cut is on the norms of blocks, so in tiny ones it would drop larger elements.
+        wanted = Tolerances.of(threshold / 2, min(5.0, f.matrix.row_sizes.mean()) * threshold)
+        if problem.accuracy is not None:
+            # The errors of all atoms add up in a mixer, where they would cost it cycles.
+            wanted = Tolerances.of(max(problem.accuracy, threshold) / 4)
+        draft, spaces = problem.accuracy is not None, None
+        self._steps, gap, reason = 0, None, ""
         try:
-            orbitals, edges = self._ground_state(f, s, int(nocc), wanted, draft)
-            cutoff = orbitals.cutoff(0.05 * wanted.charges, wanted.far, f)
+            orbitals, gap = self._ground_state(problem, f, s, wanted)
+            cutoff = orbitals.cutoff(PRODUCT_SHARE * wanted.charges, wanted.far, f)
             if not draft:
                 cutoff = self._polish(orbitals, f, s, wanted.far)
             rows = orbitals.occupied
+            project = _Projector(rows.matrix, orbitals.virtual.matrix, orbitals.own_levels)
+            spaces = Spaces(f.matrix, problem.overlap, rows.matrix.shape[0], project)
         except LostState as error:
             self._orbitals = None
             reason = (
-                f"Local orbitals need a gap of at least {SMALLEST_GAP} hartree between the occupied"
-                f" and the virtual levels, but {error}."
+                f"Local orbitals need a temperature, or a gap of at least {SMALLEST_GAP} hartree"
+                f" between the occupied and the virtual levels, but {error}."
             )
             cutoff = Cutoff.uniform(1.0)
             rows = combine(cutoff, (0.0, f))
-        solution = Solution(rows, f, cutoff, pattern)
-
-        def as_given(matrix: BlockMatrix) -> Any:
-            if is_array:
-                return matrix.to_dense()
-            return matrix if pattern is None else matrix.restricted(pattern)
-
+        solution = Solution(rows, f, cutoff, problem.pattern)
         dm = solution.density()
-        homo, lumo = (edge if np.isfinite(edge) else None for edge in edges)
-        return Density(
-            dm=as_given(dm),
+        homo, lumo = (edge if np.isfinite(edge) else None for edge in gap or (np.inf, np.inf))
+        density = Density(
+            dm=dm,
             energy=dm.dot(f.matrix),
             cycles=self._steps,
             converged=not reason,
             reason=reason,
-            energy_weighted=lambda: as_given(solution.energy_weighted()),
+            energy_weighted=solution.energy_weighted,
             homo=homo,
             lumo=lumo,
             draft=draft,
         )
+        return Projection(density, spaces, gap)
 
     def _ground_state(
-        self, fock: Normed, overlap: Normed | None, nocc: int, wanted: Tolerances, draft: bool
-    ) -> tuple[Orbitals, tuple[float, float]]:
+        self,
+        problem: Problem[BlockMatrix],
+        fock: Normed,
+        overlap: Normed | None,
+        wanted: Tolerances,
+    ) -> tuple[Orbitals, tuple[float, float] | None]:
         """Converge the last orbitals or the fragments', and failing that a projected guess."""
-        metric = None if overlap is None else overlap.norms
+        metric, nocc = None if overlap is None else overlap.norms, problem.nocc
         fresh, self._metric = metric is not self._metric, metric
-        if self._orbitals is None or not _can_start(self._orbitals, fock, overlap, nocc, fresh):
+        draft, spare = problem.accuracy is not None, MAX_MISSING if self.kt else 0
+        if not _can_start(self._orbitals, fock, overlap, nocc, spare, fresh):
             self._orbitals = None  # frees the old ones first
-            self._orbitals, self._first_blocks = fragment_guess(fock, overlap, nocc), (0.0, 0)
+            self._orbitals, self._first_blocks = fragment_guess(fock, overlap, int(nocc)), (0.0, 0)
             fresh = True
         if self._orbitals is not None:
             try:
-                edges = self._relax(self._orbitals, fock, overlap, wanted, fresh, draft)
+                gap = self._relax(self._orbitals, problem, fock, overlap, wanted, fresh)
                 self._crossings *= draft
-                return self._orbitals, edges
+                return self._orbitals, gap
             except LostState:
                 # Rotations follow a state even when its levels cross. If that has happened whenever
                 # the caller is self-consistent, no state with whole occupations is.
@@ -203,20 +264,25 @@ class LocalSolver(DensitySolver):
                     self._crossings = 0
                     raise LostState("they change places again and again") from None
         self._orbitals = None
-        self._orbitals, self._first_blocks = projected_guess(fock, overlap, nocc), (0.0, 0)
-        return self._orbitals, self._relax(self._orbitals, fock, overlap, wanted, True, draft)
+        self._orbitals, self._first_blocks = projected_guess(fock, overlap, nocc, self.kt), (0.0, 0)
+        return self._orbitals, self._relax(self._orbitals, problem, fock, overlap, wanted, True)
 
     def _relax(
         self,
         orbitals: Orbitals,
+        problem: Problem[BlockMatrix],
         fock: Normed,
         overlap: Normed | None,
         wanted: Tolerances,
         fresh: bool,
-        draft: bool,
-    ) -> tuple[float, float]:
-        """Take Newton steps, each no more exact than it can use. Returns the edges of the gap."""
+    ) -> tuple[float, float] | None:
+        """Take Newton steps, each no more exact than it can use. Returns the edges of the gap.
+
+        A draft at zero temperature follows its state through crossings of distant levels, which
+        spares the SCF the charge that would slosh between them.
+        """
         charges = max(wanted.charges, FIRST_GOAL) if fresh else wanted.charges
+        draft, orbitals.crossing = problem.accuracy is not None, bool(problem.kt)
         if fresh or not draft:  # the gap must be this Fock matrix's own
             orbitals.forget_levels()
         for _ in range(MAX_STEPS):
@@ -229,11 +295,16 @@ class LocalSolver(DensitySolver):
             charges *= min(1.0, max(left, 1.0) / 200)
         else:
             raise LostState("the orbitals do not converge")
-        if draft:
-            return np.inf, np.inf
-        levels = orbitals.levels(fock)
-        least = max(SMALLEST_GAP, 5 * ROUGH * orbitals.softness)
-        homo, lumo = levels.edges(least)
+        if draft and not self.kt:
+            return None
+        levels, blur = orbitals.levels(fock), 5 * ROUGH * orbitals.softness
+        if self.kt:
+            blur += orbitals.drift(fock)
+            homo, lumo = levels.edges(2 * problem.reach + blur)
+            if lumo - homo < -DEEPEST_CROSSING:
+                raise LostState("their levels have crossed")
+            return homo + blur / 2, lumo - blur / 2
+        homo, lumo = levels.edges(least := max(SMALLEST_GAP, blur))
         if lumo - homo < least:
             raise LostState(f"it is {max(lumo - homo, 0):.4f} hartree")
         return homo, lumo
@@ -258,30 +329,34 @@ class LocalSolver(DensitySolver):
         return cutoff
 
 
-def _has_blocks(matrix: Any, sizes: np.ndarray) -> bool:
-    return isinstance(matrix, BlockMatrix) and all(
+def _with_blocks(matrix: object, name: str, sizes: np.ndarray) -> BlockMatrix:
+    if isinstance(matrix, BlockMatrix) and all(
         np.array_equal(axis, sizes) for axis in (matrix.row_sizes, matrix.col_sizes)
-    )
+    ):
+        return matrix
+    raise ValueError(f"{name} must have fock's row blocks along both of its axes.")
 
 
-def _checked_overlap(overlap: Any, sizes: bytes) -> Normed:
+def _checked_overlap(overlap: UserMatrix, sizes: bytes) -> Normed:
     blocks = np.frombuffer(sizes, np.int32)
-    matrix = overlap
     if not isinstance(overlap, BlockMatrix):
-        matrix = BlockMatrix.from_dense(as_array(overlap, "overlap"), blocks)
-    if not _has_blocks(matrix, blocks):
-        raise ValueError("overlap must have fock's row blocks along both of its axes.")
-    check_symmetric(matrix, "overlap")
+        overlap = BlockMatrix.from_dense(as_array(overlap, "overlap"), blocks)
+    check_symmetric(matrix := _with_blocks(overlap, "overlap", blocks), "overlap")
     return Normed.of(matrix)
 
 
 def _can_start(
-    orbitals: Orbitals, fock: Normed, overlap: Normed | None, nocc: int, moved: bool
+    orbitals: Orbitals | None,
+    fock: Normed,
+    overlap: Normed | None,
+    nocc: float,
+    spare: int,
+    moved: bool,
 ) -> bool:
-    """Whether the orbitals of the last call fit this one."""
-    rows = orbitals.occupied
-    if rows.matrix.shape[0] != nocc:
+    """Whether the orbitals of the last call fit this one, with `spare` too few or too many."""
+    if orbitals is None or abs(orbitals.occupied.matrix.shape[0] - nocc) > spare:
         return False
+    rows = orbitals.occupied
     if not np.array_equal(rows.matrix.col_sizes, fock.matrix.row_sizes):
         return False
     return not moved or overlap_error(rows, overlap, Cutoff.uniform(0.02)).size < LARGEST_JUMP

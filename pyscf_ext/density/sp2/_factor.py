@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import count
-from typing import Any
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -10,20 +10,27 @@ from scipy.linalg import lapack
 from pyscf_ext.density._algebra import (
     DenseMatrix,
     Matrix,
-    check_symmetric,
     cholesky,
     not_positive_definite,
 )
 from pyscf_ext.density._spectrum import lanczos
 
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+    from pyscf_ext.sparse import ProductOptions
+
+M = TypeVar("M", bound=Matrix)
+
+# These were tuned on liquid water, for the least time at a given error of the energy.
 SCREEN = 0.1  # in units of the threshold
 FOCUS = 3000.0  # how much tighter a block of unit norm is computed where the energy depends on it
 FINISH = 0.05  # the spectral radius below which a series is summed to its end
 
 
 @dataclass(frozen=True)
-class Truncation:
-    """The keywords of a product that may drop blocks under `threshold`.
+class Truncation(Generic[M]):
+    """Products that may drop blocks under `threshold`.
 
     An error in most products only rotates the occupied space, which changes the energy in second
     order. In the last ones an error near the diagonal changes it in first order. These take
@@ -31,21 +38,24 @@ class Truncation:
     """
 
     threshold: float
-    weights: Any = None
+    weights: M | None = None
 
-    def focused(self, near: Matrix) -> "Truncation":
+    def focused(self, near: M) -> "Truncation[M]":
         """Tighter where `near`, whose diagonal blocks are of order one, is large."""
         return Truncation(self.threshold, near.filtered(1 / FOCUS).scaled(FOCUS))
 
-    def options(self, scale: float = 1.0) -> dict[str, Any]:
-        """For a result whose diagonal is of the order of `scale`."""
-        threshold = self.threshold * scale
-        return {"threshold": threshold, "screen": SCREEN * threshold, "weights": self.weights}
+    def product(
+        self, a: M, b: M, scale: float = 1.0, **options: "Unpack[ProductOptions[M]]"
+    ) -> tuple[M, float, float]:
+        """a b, its trace and its squared norm, for a diagonal of the order of `scale`."""
+        options.setdefault("threshold", self.threshold * scale)
+        options["screen"], options["weights"] = SCREEN * self.threshold * scale, self.weights
+        return a.multiply_with_traces(b, **options)
 
 
 def inverse_root_series(
-    delta: Matrix, norm: float, truncation: Truncation, radius: float = FINISH
-) -> tuple[Matrix, bool, float]:
+    delta: M, norm: float, truncation: Truncation[M], radius: float = FINISH
+) -> tuple[M, bool, float]:
     """(I - delta)^(-1/2) - I = delta / 2 + 3 delta^2 / 8 + ..., for Frobenius norm `norm`.
 
     Powers of a small matrix are cheap, since nearly all their block products are screened.
@@ -60,7 +70,7 @@ def inverse_root_series(
         complete = coefficient * norm * ratio <= tolerance
         if complete or (order > 3 and not bound <= radius):
             break
-        power, _, square = power.multiply_with_traces(delta, symmetric=True, **truncation.options())
+        power, _, square = truncation.product(power, delta, symmetric=True)
         coefficient *= 1 - 0.5 / order
         if total is None:
             total = delta.add(power, 0.5, coefficient)
@@ -79,60 +89,56 @@ def _block_inverse_roots(stack: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class InverseFactor:
+class InverseFactor(Generic[M]):
     """Z and its transpose, the root mean square of its singular values, and the truncation."""
 
-    z: Matrix
-    zt: Matrix
+    z: M
+    zt: M
     size: float
-    focus: Truncation
+    focus: Truncation[M]
 
-    def to_orthogonal(self, fock: Matrix, threshold: float) -> Matrix:
+    def to_orthogonal(self, fock: M, threshold: float) -> M:
         """Z^T F Z."""
-        scale = fock.norm() / fock.shape[0] ** 0.5 * self.size
-        half = fock.multiply(self.z, **Truncation(threshold).options(scale))
-        options = Truncation(threshold).options(scale * self.size)
-        return self.zt.multiply(half, symmetric=True, **options)
+        scale, truncation = fock.norm() / fock.shape[0] ** 0.5 * self.size, Truncation[M](threshold)
+        half = truncation.product(fock, self.z, scale)[0]
+        return truncation.product(self.zt, half, scale * self.size, symmetric=True)[0]
 
     def from_orthogonal(
-        self, x: Matrix, threshold: float, pattern: Any, focused: bool, scale: float = 1.0
-    ) -> Matrix:
+        self, x: M, threshold: float, pattern: M | None, focused: bool, scale: float = 1.0
+    ) -> M:
         """Z X Z^T, on `pattern` if there is one, for X of the order of `scale`."""
         truncation = Truncation(threshold, self.focus.weights if focused else None)
-        half = self.z.multiply(x, **truncation.options(scale * self.size))
-        options = truncation.options(scale * self.size**2)
-        if pattern is not None:
-            options.update(pattern=pattern, threshold=0.0)
-        return half.multiply(self.zt, symmetric=True, **options)
+        half, scale = truncation.product(self.z, x, scale * self.size)[0], scale * self.size**2
+        least = threshold * scale if pattern is None else 0.0
+        return truncation.product(
+            half, self.zt, scale, symmetric=True, pattern=pattern, threshold=least
+        )[0]
 
 
-def dense_inverse_factor(overlap: Any) -> InverseFactor:
+def dense_inverse_factor(overlap: object) -> InverseFactor[DenseMatrix]:
     """Z = L^-T, from the Cholesky factor."""
     zt = DenseMatrix(lapack.dtrtri(cholesky(overlap), lower=True)[0])
     return InverseFactor(zt.T, zt, 1.0, Truncation(0.0))
 
 
-def inverse_factor(overlap: Any, threshold: float) -> InverseFactor:
+def inverse_factor(overlap: M, threshold: float) -> InverseFactor[M]:
     """Z by refinement of the inverse roots of the diagonal blocks of S.
 
     With delta = I - c Z^T S Z, each round sets Z <- sqrt(c) Z (I - delta)^(-1/2), the root being
     a truncated series. The scale c centres the eigenvalues of delta, so it converges for any
     positive definite S.
     """
-    check_symmetric(overlap, "overlap")
     diagonal = overlap.diagonal()
     z = overlap.map_diagonal(_block_inverse_roots)
     if diagonal.min() <= 0 or not np.isfinite(z.norm()):
         raise not_positive_definite()
     size = float(diagonal.mean()) ** -0.5
-    focus = Truncation(threshold).focused(overlap.scaled(size**2))
-    rough = Truncation(threshold)
+    focus = Truncation[M](threshold).focused(overlap.scaled(size**2))
+    rough = Truncation[M](threshold)
     # A round multiplies a small eigenvalue by 2.4 or more: this many find any above the threshold.
     for _ in range(5 + int(np.log(1 / min(threshold, 0.01)) / np.log(2.4))):
-        half = overlap.multiply(z, **focus.options(1 / size))
-        delta, _, square = z.T.multiply_with_traces(
-            half, -1.0, shift=1.0, symmetric=True, **focus.options()
-        )
+        half = focus.product(overlap, z, 1 / size)[0]
+        delta, _, square = focus.product(z.T, half, alpha=-1.0, shift=1.0, symmetric=True)
         del half
         scale, near = 1.0, square**0.5 <= FINISH or delta.abs_row_sums().max() <= 4 * FINISH
         if not near:
@@ -145,7 +151,7 @@ def inverse_factor(overlap: Any, threshold: float) -> InverseFactor:
             square = delta.dot(delta)
         series, complete, _ = inverse_root_series(delta, square**0.5, focus if near else rough)
         del delta
-        z = z.multiply(series, scale**0.5, scale**0.5, z, **focus.options(size))
+        z = focus.product(z, series, size, alpha=scale**0.5, beta=scale**0.5, c=z)[0]
         if complete and near:
             return InverseFactor(z, z.T, size, focus)
     raise not_positive_definite()

@@ -14,13 +14,15 @@ one product and a series in the small matrix delta = 4 (X - X^2). With Y = X - 1
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import sqrt
+from typing import Generic
 
 from pyscf_ext.density._algebra import Matrix
 from pyscf_ext.density._spectrum import MARGIN, gershgorin, lanczos
 
-from ._factor import Truncation, inverse_root_series
+from ._factor import M, Truncation, inverse_root_series
 
 MAX_STEPS = 200
+# These were tuned on liquid water and on random spectra, for the fewest products.
 NEAR = 3e-3  # the mean of x (1 - x) over the eigenvalues at which the series is tried
 RADIUS = 0.2  # the largest eigenvalue of delta for which it is summed
 FOLD_CLEARANCE = 0.1  # the least distance between the folded bands, in spectral widths
@@ -29,10 +31,11 @@ Interval = tuple[float, float]
 
 
 @dataclass
-class Projector:
+class Projector(Generic[M]):
     """The result: `gap` is an interval free of eigenvalues; `reason` is empty on success."""
 
-    x: Matrix
+    x: M
+    rank: int
     steps: int
     gap: Interval | None = None
     reason: str = ""
@@ -73,10 +76,10 @@ class Expansion:
         """Whether a folded band has reached the Fermi level, so that its order matters."""
         return max(self.empty, self.hole) > 0.5
 
-    def exhausted(self) -> bool:
-        """Whether the levels that are still undecided are closer than truncation lets us see."""
+    def resolved(self, resolution: float) -> bool:
+        """Whether the undecided levels are closer than this, or than truncation lets us see."""
         window = self.energy_of(0.1) - self.energy_of(0.9)
-        return window < 3 * self.threshold * self.width or len(self.steps) >= MAX_STEPS
+        return window < max(3 * self.threshold * self.width, resolution)
 
     def clear_of_folds(self, energy: float) -> bool:
         """Whether levels that meet at `energy` did so before any folding."""
@@ -84,29 +87,37 @@ class Expansion:
 
 
 def purify(
-    fock: Matrix, nocc: int, threshold: float, gap: Interval | None = None, focused: bool = True
-) -> Projector:
+    fock: M,
+    nocc: float,
+    threshold: float,
+    gap: Interval | None = None,
+    focused: bool = True,
+    resolution: float = 0.0,
+) -> Projector[M]:
     """The projector on the lowest `nocc` eigenvectors. `gap` is a guess, and may be wrong.
 
-    Unless `focused`, the energy has an error of first order in the threshold.
+    Unless `focused`, the energy has an error of first order in the threshold. With a `resolution`,
+    levels that close to the Fermi level may come out on either side, and change the rank.
     """
     if nocc in (0, fock.shape[0]):
-        return Projector(_uniform(fock, nocc), 0)
+        return Projector(_uniform(fock, nocc), int(nocc), 0)
     # Screening biases the trace by up to n threshold / 10, which must not pass for an orbital.
     focused = focused or fock.shape[0] * threshold > 1
     steps = 0
     for bounds, folds in _attempts(fock, nocc, gap):
         expansion = Expansion(bounds, folds, threshold)
-        result = _expand(fock, nocc, expansion, focused)
+        result = _expand(fock, nocc, expansion, focused, resolution)
         if result is not None:
             result.steps += steps
             return result
         steps += len(expansion.steps)
     reason = f"SP2 diverged: threshold={threshold:g} drops too much. Use a smaller one."
-    return Projector(_uniform(fock, nocc), steps, None, reason)
+    return Projector(_uniform(fock, nocc), int(nocc), steps, None, reason)
 
 
-def _attempts(fock: Matrix, nocc: int, gap: Interval | None) -> Iterator[tuple[Interval, Interval]]:
+def _attempts(
+    fock: Matrix, nocc: float, gap: Interval | None
+) -> Iterator[tuple[Interval, Interval]]:
     """Bounds of the spectrum and edges of the bands to fold: first estimates, then safe ones."""
     n = fock.shape[0]
     spread = sqrt(max(fock.dot(fock) / n - (fock.trace() / n) ** 2, 0.0))
@@ -122,59 +133,60 @@ def _attempts(fock: Matrix, nocc: int, gap: Interval | None) -> Iterator[tuple[I
     yield (low - margin, high + margin), (low - margin, high + margin)
 
 
-def _uniform(like: Matrix, nocc: int) -> Matrix:
+def _uniform(like: M, nocc: float) -> M:
     """The multiple of the identity that has the trace `nocc`, with no other blocks."""
     return like.filtered(1e300).scaled(0.0, nocc / like.shape[0])
 
 
-def _expand(fock: Matrix, nocc: int, expansion: Expansion, focused: bool) -> Projector | None:
+def _expand(
+    fock: M, nocc: float, expansion: Expansion, focused: bool, resolution: float
+) -> Projector[M] | None:
     """Run the recursion on Y = X - 1/2. None if the bounds or the folds were wrong."""
-    n, truncation = fock.shape[0], Truncation(expansion.threshold)
+    n, truncation = fock.shape[0], Truncation[M](expansion.threshold)
     y = fock.scaled(-1 / expansion.width, expansion.high / expansion.width - 0.5)
     trace, square, near = y.trace(), y.dot(y), NEAR * n
-    while not expansion.exhausted():
+    free = False  # from the trace: the steps then alternate, and settle in the nearest gap
+    while len(expansion.steps) < MAX_STEPS:
+        if not free and expansion.resolved(resolution):
+            if not (resolution and expansion.clear_of_folds(expansion.energy_of(0.5))):
+                break
+            free = True
         error, excess = n / 4 - square, trace + n / 2 - nocc  # sum of x (1 - x); tr X - nocc
         if not error > -0.05 * n or max(expansion.empty, expansion.hole) > 0.999:
             return None
-        if error < near and abs(excess) < 1.5 * abs(error) + 0.25:
+        if error < near and (free or abs(excess) < 1.5 * abs(error) + 0.25):
             x, trace_x, edge = _finish(y, truncation.focused(y) if focused else truncation)
-            if x is not None and abs(trace_x - nocc) < 0.25:
+            rank = round(trace_x if free else nocc)
+            if x is not None and abs(trace_x - rank) < 0.25:
                 if expansion.misfolded():
                     return None
                 gap = expansion.energy_of(1 - edge), expansion.energy_of(edge)
-                return Projector(x, len(expansion.steps) + 1, gap)
+                return Projector(x, rank, len(expansion.steps) + 1, gap)
             if error < -1:
                 return None
             # Try again when the error has fallen tenfold, or so far that the series must converge.
             x, near = None, max(error / 10, min(error / 2, RADIUS / 8))
-        a, b, c = expansion.advance(excess > 0)
-        y, trace, square = y.multiply_with_traces(
-            y, a, b, y, shift=c, symmetric=True, **truncation.options()
-        )
-    level = expansion.energy_of(0.5)
-    if not expansion.clear_of_folds(level):
+        a, b, c = expansion.advance(len(expansion.steps) % 2 == 0 if free else excess > 0)
+        y, trace, square = truncation.product(y, y, alpha=a, beta=b, c=y, shift=c, symmetric=True)
+    if not expansion.clear_of_folds(expansion.energy_of(0.5)):
         return None
     reason = (
-        f"No gap above orbital {nocc}, near the energy {level:.6g}: SP2 could not separate the"
-        f" levels in {len(expansion.steps)} steps. Use the dense solver with an electronic"
-        " temperature."
+        f"No gap above orbital {nocc:g}: SP2 could not separate the levels in"
+        f" {len(expansion.steps)} steps. Set an electronic temperature; a metal also needs the"
+        " dense solver."
     )
-    return Projector(y.scaled(1.0, 0.5), len(expansion.steps), None, reason)
+    return Projector(y.scaled(1.0, 0.5), int(nocc), len(expansion.steps), None, reason)
 
 
-def _finish(y: Matrix, truncation: Truncation) -> tuple[Matrix | None, float, float]:
+def _finish(y: M, truncation: Truncation[M]) -> tuple[M | None, float, float]:
     """The projector nearest X, its trace, and how far from 0 or 1 an eigenvalue of X can be.
 
     There is no projector while an eigenvalue is too far for the series.
     """
-    delta, _, square = y.multiply_with_traces(
-        y, -4.0, shift=1.0, symmetric=True, **truncation.options(4.0)
-    )
+    delta, _, square = truncation.product(y, y, 4.0, alpha=-4.0, shift=1.0, symmetric=True)
     series, complete, bound = inverse_root_series(delta, sqrt(square), truncation, RADIUS)
     del delta
     if not complete:
         return None, 0.0, 0.5
-    x, trace, _ = series.multiply_with_traces(
-        y, 1.0, 1.0, y, shift=0.5, symmetric=True, **truncation.options()
-    )
+    x, trace, _ = truncation.product(series, y, beta=1.0, c=y, shift=0.5, symmetric=True)
     return x, trace, (1 - sqrt(1 - min(bound + 4 * truncation.threshold, 1.0))) / 2

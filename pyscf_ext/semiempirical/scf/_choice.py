@@ -56,5 +56,5 @@ class SolverChoice(Options):
         if name == "dense":
             first = density.DenseSolver(kt, refine=True)
         else:
-            first = density.SP2Solver() if name == "sp2" else density.LocalSolver()
+            first = density.SP2Solver(kt=kt) if name == "sp2" else density.LocalSolver(kt)
         return [first] if nspin == 1 else [first, first.for_other_spin()]

@@ -70,11 +70,6 @@ class Options(lib.StreamObject):
             raise ValueError(f"init_guess={self.init_guess!r} needs a chkfile.")
         if self.comm is not None and self.solver not in ("auto", "sp2"):
             raise ValueError(f"solver={self.solver!r} does not run on MPI. Use solver='sp2'.")
-        if self.temperature and (self.comm is not None or self.solver not in ("auto", "dense")):
-            raise ValueError(
-                f"temperature={self.temperature} needs solver='dense', without comm: sparse"
-                " solvers fill whole orbitals."
-            )
 
     def _nspin(self, geometry: Geometry) -> int:
         """2 if each spin has its own orbitals, else 1."""

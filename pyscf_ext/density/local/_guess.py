@@ -1,6 +1,7 @@
 """First orbitals: those of the fragments, or a projection where bonds join the fragments."""
 
 import heapq
+import itertools
 
 import numpy as np
 import scipy.sparse
@@ -13,12 +14,12 @@ from pyscf_ext.sparse.weighted import Cutoff, Normed, combine, product
 
 from ._matrices import group_eigenvectors, selection, within_groups
 from ._orbitals import Orbitals, orthonormalized
-from ._rotation import LEAST_SPLITTING, LostState
+from ._rotation import LEAST_SPLITTING, LostState, NoGap
 
 # These were tuned on water, ions, radicals and peptides, to tell molecules from pieces of one.
 CLOSED_SHELL = 0.2  # hartree; closed-shell molecules have more between their own levels
 WEAK_COUPLING = 0.5  # the largest first rotation of fragments that count as separate
-_NEGLIGIBLE = 0.01  # elements of the projector that do not decide which orbital is filled
+_NEGLIGIBLE = 1e-2, 1e-3  # elements that decide no orbital: in molecules, and in silicon
 
 
 def _orthonormal_basis(sizes: np.ndarray, overlap: Normed | None, cutoff: Cutoff) -> Normed:
@@ -58,7 +59,7 @@ def fragment_guess(fock: Normed, overlap: Normed | None, nocc: int) -> Orbitals 
     return Orbitals(occupied, virtual, bonded=False) if rotation.size < WEAK_COUPLING else None
 
 
-def _assign(projector: scipy.sparse.csr_array) -> np.ndarray:
+def _assign(projector: scipy.sparse.csr_array, negligible: float) -> np.ndarray:
     """Which basis functions project on occupied orbitals (True), and which on virtual ones.
 
     The two halves of a cut bond are both half full, and just one may count as occupied. Gaussian
@@ -87,7 +88,7 @@ def _assign(projector: scipy.sparse.csr_array) -> np.ndarray:
         others, which = np.unique(np.concatenate(places), return_inverse=True)
         terms = np.concatenate(columns) * np.repeat(factors, list(map(len, places)))
         column = np.bincount(which, terms)
-        kept = (np.abs(column) > _NEGLIGIBLE) & ~done[others]
+        kept = (np.abs(column) > negligible) & ~done[others]
         others, column, updates[i] = others[kept], column[kept], []
         ratios = -column / (diagonal[i] - (diagonal[i] <= 0.5))
         diagonal[others] += ratios * column
@@ -114,12 +115,13 @@ def projected_guess(
     with shared_workspace():
         density = purify(orthogonal, nocc, cutoff.far, resolution=resolution)
     if density.reason:
-        raise LostState("purification finds no gap")
+        raise NoGap("purification finds no gap")
     purified = Normed.of(density.x)
     # Natural orbitals mislead where the groups hold the weak bonds and cut the strong ones.
-    for turn in group_eigenvectors(purified), Normed.of(BlockMatrix.identity(sizes)):
+    turns = group_eigenvectors(purified), Normed.of(BlockMatrix.identity(sizes))
+    for negligible, turn in itertools.product(_NEGLIGIBLE, turns):
         projector = product(cutoff, product(cutoff, turn, purified), turn.T)
-        filled = _assign(projector.matrix.filtered(_NEGLIGIBLE).to_scipy())
+        filled = _assign(projector.matrix.filtered(negligible).to_scipy(), negligible)
         if filled.sum() == density.rank:
             break
     else:

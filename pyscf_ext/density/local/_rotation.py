@@ -19,6 +19,10 @@ class LostState(Exception):
     """The orbitals do not lead to a ground state that a gap sets apart."""
 
 
+class NoGap(LostState):
+    """There is no such state."""
+
+
 @dataclass(frozen=True)
 class Levels:
     """F_oo = C F C^T and F_vv = V F V^T, which need only be rough: they steer a Newton step."""

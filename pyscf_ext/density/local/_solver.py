@@ -17,7 +17,7 @@ from pyscf_ext.sparse.weighted import Cutoff, Normed, combine, largest_weights, 
 from ._guess import fragment_guess, projected_guess
 from ._matrices import INNER, meeting_weights
 from ._orbitals import PRODUCT_SHARE, ROUGH, Orbitals, orthonormalized, overlap_error
-from ._rotation import LEAST_SPLITTING, LostState
+from ._rotation import LEAST_SPLITTING, LostState, NoGap
 
 # These were tuned on water droplets, ion pairs and peptides, and on trajectories of them.
 MAX_STEPS = 40
@@ -118,8 +118,9 @@ class LocalSolver(SparseSolver[BlockMatrix]):
     Args:
         kt: the electronic temperature k_B T, in hartree. With 0, a final result has passed the test
             that every occupied level lies below every virtual one; a draft has not. Without a gap
-            it is not `converged`, and its density is zero. Where the orbitals cannot follow a
-            closing gap in a draft or at a temperature, that call purifies instead.
+            it is not `converged`, and its density is zero.
+
+    A call whose orbitals do not converge, as while the gap closes between neighbours, purifies.
     """
 
     def __init__(self, kt: float = 0.0) -> None:
@@ -137,6 +138,7 @@ class LocalSolver(SparseSolver[BlockMatrix]):
         self._first_blocks = (0.0, 0)  # the cut and the blocks of the first result from a guess
         self._crossings = 0  # final results in a row that failed the test of the gap
         self._steps = 0
+        self._failure: type[LostState] | None = None  # of the present call
         self._lost = False  # whether the last call had to purify, and found the gap still closed
 
     def for_other_spin(self) -> "LocalSolver":
@@ -153,18 +155,20 @@ class LocalSolver(SparseSolver[BlockMatrix]):
         pattern: UserMatrix | None = None,
         accuracy: float | None = None,
     ) -> Density[M]:
-        may_purify = bool(self.kt) or accuracy is not None
-        if not (self._lost and may_purify):
+        needs_gap = not self.kt and accuracy is None
+        if needs_gap or not self._lost:
+            self._failure = None
             # BLAS threads have little to do here, and would spin against those of the kernels.
             with serial_blas():
-                density = super().solve(fock, nocc, overlap, threshold, pattern, accuracy)
-            if self._orbitals is not None or density.converged or not may_purify:
-                return density
+                local = super().solve(fock, nocc, overlap, threshold, pattern, accuracy)
+            if self._failure is None or (needs_gap and self._failure is NoGap):
+                return local
         self._purifier.kt = self.kt
         density = self._purifier.solve(fock, nocc, overlap, threshold, pattern, accuracy)
-        self._lost = (density.lumo or np.inf) - (density.homo or -np.inf) < NARROW_GAP
-        density.draft |= accuracy is not None
-        return density
+        known = density.homo is not None and density.lumo is not None
+        gap = float(np.subtract(density.lumo, density.homo)) if known else 0.0
+        self._lost, density.draft = gap < NARROW_GAP, accuracy is not None
+        return local if needs_gap and gap < SMALLEST_GAP else density
 
     def _problem(
         self,
@@ -213,7 +217,7 @@ class LocalSolver(SparseSolver[BlockMatrix]):
             project = _Projector(rows.matrix, orbitals.virtual.matrix, orbitals.own_levels)
             spaces = Spaces(f.matrix, problem.overlap, rows.matrix.shape[0], project)
         except LostState as error:
-            self._orbitals = None
+            self._orbitals, self._failure = None, type(error)
             reason = (
                 f"Local orbitals need a temperature, or a gap of at least {SMALLEST_GAP} hartree"
                 f" between the occupied and the virtual levels, but {error}."
@@ -262,7 +266,7 @@ class LocalSolver(SparseSolver[BlockMatrix]):
                 self._crossings += not draft
                 if self._crossings > MAX_CROSSINGS:
                     self._crossings = 0
-                    raise LostState("they change places again and again") from None
+                    raise NoGap("they change places again and again") from None
         self._orbitals = None
         self._orbitals, self._first_blocks = projected_guess(fock, overlap, nocc, self.kt), (0.0, 0)
         return self._orbitals, self._relax(self._orbitals, problem, fock, overlap, wanted, True)
@@ -306,7 +310,7 @@ class LocalSolver(SparseSolver[BlockMatrix]):
             return homo + blur / 2, lumo - blur / 2
         homo, lumo = levels.edges(least := max(SMALLEST_GAP, blur))
         if lumo - homo < least:
-            raise LostState(f"it is {max(lumo - homo, 0):.4f} hartree")
+            raise NoGap(f"it is {max(lumo - homo, 0):.4f} hartree")
         return homo, lumo
 
     def _polish(

@@ -104,6 +104,35 @@ def test_large_cell_takes_the_mesh_and_has_the_madelung_constant_of_rock_salt():
     assert np.abs(with_remainder(geometry, [mesh], q) * q + 1.747564594633 / 5.3).max() < 1e-9
 
 
+@pytest.mark.parametrize("size", [1, 2])
+def test_mesh_of_a_cluster_equals_the_direct_sum_within_its_tolerance(size):
+    rng = np.random.default_rng(3)
+    coords, (p, q) = rng.random((300, 3)) * [70, 30, 9] - 300, rng.uniform(-0.7, 1, (2, 300))
+    geometry, direct = Geometry(np.ones(300), coords), _coulomb.DirectSum(coords, Domain())
+    sums = [_mesh.MeshEwald(coords, np.zeros((0, 3)), domain) for domain in ranks(size)]
+    assert np.abs(with_remainder(geometry, sums, q) - direct.potential(q)).max() < 2e-9
+    rough = sum(s.potential(-q, 1e-5) + s.potential(q) for s in sums)
+    assert 1e-8 < np.abs(rough).max() < 1e-5
+    pairs = find_pairs(geometry, _mesh.REMAINDER_CUTOFF)
+    r, i, j = np.linalg.norm(pairs.vectors, axis=1), pairs.first, pairs.second
+    weights = (p[i] * q[j] + q[i] * p[j]) * slope(lambda h: _mesh.remainder(r + h) / (r + h), 1e-4)
+    parts = [s.derivatives(p, q) for s in sums]
+    parts.append(pairs.derivatives((weights / r)[:, None] * pairs.vectors))
+    for found, expected in zip(zip(*parts, strict=True), direct.derivatives(p, q), strict=True):
+        assert np.abs(sum(found) - expected).max() < 1e-6
+
+
+def test_only_a_large_compact_cluster_takes_the_mesh(monkeypatch):
+    sites = 4.0 * np.indices((40, 40, 40)).reshape(3, -1).T
+    for coords, mesh in (sites, True), (sites[:8000], False), (sites * 20, False):
+        far = _coulomb.long_range(Geometry(np.ones(len(coords)), coords), Domain())
+        assert far.leaves_remainder == mesh
+    monkeypatch.setattr(_coulomb, "_PAIRS_AT_ONCE", 3000)  # the direct sum in many turns
+    q = np.cos(np.arange(300))
+    found = sum(_coulomb.DirectSum(sites[:300], domain).potential(q) for domain in ranks(2))
+    assert np.abs(found - inverse_distances(sites[:300]) @ q).max() < 1e-12
+
+
 def test_periodic_point_charges():
     rng, lattice = np.random.default_rng(2), 2 * SKEWED
     coords, charges = rng.random((7, 3)) @ lattice, rng.normal(size=4)

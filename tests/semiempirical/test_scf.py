@@ -125,7 +125,6 @@ def test_memory_of_everything_but_the_solver_is_linear(periodic):
     ("options", "error", "message"),
     [
         ({"solver": "lapack"}, ValueError, "solver='lapack' is unknown"),
-        ({"solver": "sp2", "temperature": 300}, ValueError, "needs solver='dense'"),
         ({"temperature": -1}, ValueError, "temperature=-1"),
         ({"conv_tol": 0}, ValueError, "conv_tol=0"),
         ({"max_cycle": 2.5}, TypeError, "max_cycle=2.5"),

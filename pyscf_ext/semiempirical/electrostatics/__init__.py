@@ -1,6 +1,6 @@
 """Coulomb sums of clusters, wires, slabs and crystals."""
 
-from pyscf_ext.semiempirical.electrostatics._box import Box
+from pyscf_ext.semiempirical.electrostatics._box import Box, cluster_boxes
 from pyscf_ext.semiempirical.electrostatics._coulomb import CoulombSum, PointCharges, long_range
 from pyscf_ext.semiempirical.electrostatics._mesh import (
     ALPHA,
@@ -18,6 +18,7 @@ __all__ = [
     "Mesh",
     "MeshEwald",
     "PointCharges",
+    "cluster_boxes",
     "long_range",
     "remainder",
 ]

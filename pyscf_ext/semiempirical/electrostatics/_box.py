@@ -104,3 +104,32 @@ class Box:
         weights = weights * cut
         weights[origin] = mean / self.volume
         return weights, slopes
+
+
+class Band(Box):
+    """A box for (erf(alpha r) - erf(beta r)) / r in a cluster. That ends, so it needs little room.
+
+    Args:
+        coords: (n, 3) in bohr, the sites.
+        alpha, beta: in 1 / bohr, with beta < alpha.
+    """
+
+    def __init__(self, coords: np.ndarray, alpha: float, beta: float) -> None:
+        super().__init__(coords, np.diag(np.ptp(coords, axis=0) + _TAIL / beta), alpha)
+        self._smoother = Box(coords, self.lattice, beta)
+
+    def weights(self, k: np.ndarray) -> np.ndarray:
+        return super().weights(k) - self._smoother.weights(k)
+
+
+def cluster_boxes(coords: np.ndarray, alpha: float) -> list[Box]:
+    """Boxes whose series add up to erf(alpha r) / r between the sites `coords` (n, 3) of a cluster.
+
+    A single box would be twice as wide as the cluster. Of these two, only the one with the long
+    waves is, and its mesh is coarse. The split is where both together have the fewest points.
+    """
+    splits = (
+        [Band(coords, alpha, alpha / ratio), Box(coords, np.zeros((0, 3)), alpha / ratio)]
+        for ratio in (2, 3, 4, 6)
+    )
+    return min(splits, key=lambda boxes: sum(box.volume * box.alpha**3 for box in boxes))

@@ -9,7 +9,13 @@ import numpy as np
 from pyscf_ext._native import load_kernel, num_threads
 from pyscf_ext.geometry import COINCIDENT, MAX_COORDINATE, Geometry, find_pairs
 from pyscf_ext.semiempirical.electrostatics._ewald import PlainEwald, Split
-from pyscf_ext.semiempirical.electrostatics._mesh import REMAINDER_CUTOFF, MeshEwald, remainder
+from pyscf_ext.semiempirical.electrostatics._mesh import (
+    REMAINDER_CUTOFF,
+    MeshEwald,
+    cluster_points,
+    remainder,
+)
+from pyscf_ext.semiempirical.electrostatics._running import RunningSum
 from pyscf_ext.semiempirical.matrices import Domain
 from pyscf_ext.semiempirical.radial import PairMatrix, Piecewise, RadialTables
 
@@ -20,6 +26,10 @@ _longrange = load_kernel("pyscf_ext.semiempirical.electrostatics._longrange")
 # comes from rounding the coordinates.
 _ROUGHNESS = 6e-8
 _ROUGHEST = 1e-4  # in a larger cluster, float32 hardly resolves a bond
+# The time of a mesh point in an SCF, and of a site with its longer list of neighbours, over that of
+# a direct pair. Measured on water droplets, where the mesh is the faster from 30,000 atoms.
+_POINT_COST, _SITE_COST = 35, 6000
+_PAIRS_AT_ONCE = 3e8  # for each thread, between two returns to Python, which answers Ctrl-C
 
 
 class CoulombSum(Protocol):
@@ -42,7 +52,7 @@ class CoulombSum(Protocol):
         """The gradient, and the virial (3, 3): the derivative with respect to a strain."""
 
 
-class DirectSum:
+class DirectSum(RunningSum):
     """1 / r among all sites, or with `split` only between those before it and those from it on."""
 
     leaves_remainder = False
@@ -51,24 +61,20 @@ class DirectSum:
         self._xyz = np.ascontiguousarray((coords - coords.mean(axis=0)).T)
         self._range = (len(coords), 0) if split is None else (split, split)
         self._domain = domain
-        self._roughness = _ROUGHNESS * max(np.abs(self._xyz).max(), 20.0)
-        self._q, self._v = np.zeros((2, len(coords)))
-        self._error = 0.0  # a bound on that of _v, the potential of _q
+        roughness = _ROUGHNESS * max(np.abs(self._xyz).max(), 20.0)
+        super().__init__(len(coords), roughness if roughness < _ROUGHEST else np.inf)
 
     def _sum(self, p: np.ndarray | None, q: np.ndarray, rough: bool = False) -> np.ndarray:
-        ranks = self._domain.rank, self._domain.size
-        return _longrange.direct_sum(self._xyz, p, q, rough, *self._range, *ranks, num_threads())
+        rank, ranks, threads = self._domain.rank, self._domain.size, num_threads()
+        turns = int(self._range[0] * len(q) / (2 * ranks * threads * _PAIRS_AT_ONCE)) + 1
+        shares = ((turn * ranks + rank, turns * ranks) for turn in range(turns))
+        parts = (
+            _longrange.direct_sum(self._xyz, p, q, rough, *self._range, *s, threads) for s in shares
+        )
+        return sum(parts, next(parts))
 
-    def potential(self, q: np.ndarray, tolerance: float = 0.0) -> np.ndarray:
-        """If `tolerance` allows, only the change since the last call is summed, in float32."""
-        change = q - self._q
-        error = self._error + self._roughness * np.abs(change).max()
-        if error > tolerance or self._roughness > _ROUGHEST:
-            self._v, error = self._sum(None, q)[0], 0.0
-        elif change.any():
-            self._v = self._v + self._sum(None, change, rough=True)[0]
-        self._q, self._error = q.copy(), error
-        return self._v
+    def _potential(self, q: np.ndarray, rough: bool) -> np.ndarray:
+        return self._sum(None, q, rough)[0]
 
     def gradient(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
         return self._sum(p, q).T
@@ -88,7 +94,10 @@ def long_range(geometry: Geometry, domain: Domain, ewald_tol: float | None = Non
             in hartree, as DFTB+ sums it.
     """
     if geometry.lattice is None:
-        return DirectSum(geometry.coords, domain)
+        # Every rank holds the whole mesh, while they share the pairs.
+        saved = geometry.natm * (geometry.natm / (2 * domain.size) - _SITE_COST)
+        if saved < 0 or saved < _POINT_COST * cluster_points(geometry.coords):
+            return DirectSum(geometry.coords, domain)
     if ewald_tol is not None and (split := Split.for_cell(geometry, ewald_tol)):
         return PlainEwald(geometry, split, domain)
     return MeshEwald(geometry.coords, geometry.translations, domain)

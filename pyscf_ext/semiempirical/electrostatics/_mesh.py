@@ -1,6 +1,7 @@
 """Smooth particle-mesh Ewald (Essmann et al., J. Chem. Phys. 103, 8577 (1995))."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from math import pi
 
 import numpy as np
@@ -8,7 +9,8 @@ import scipy.fft
 import scipy.special
 
 from pyscf_ext._native import load_kernel, num_threads
-from pyscf_ext.semiempirical.electrostatics._box import Box
+from pyscf_ext.semiempirical.electrostatics._box import Box, cluster_boxes
+from pyscf_ext.semiempirical.electrostatics._running import RunningSum
 from pyscf_ext.semiempirical.matrices import Domain
 
 _longrange = load_kernel("pyscf_ext.semiempirical.electrostatics._longrange")
@@ -17,6 +19,7 @@ _longrange = load_kernel("pyscf_ext.semiempirical.electrostatics._longrange")
 REMAINDER_CUTOFF = 20.0  # bohr
 ALPHA = 0.24  # 1 / bohr
 _SPACING = 1.2 * ALPHA  # of the mesh, times alpha
+_ROUGH = 1.7, 3e-6  # a spacing this much wider, and its error in hartree; measured on droplets
 _MAX_POINTS = 2**29
 _ORDER = _longrange.SPLINE_ORDER
 _CHUNK = 2**16  # reciprocal vectors that are held at once
@@ -35,6 +38,7 @@ class Mesh:
     Args:
         box: the cell and the kernel.
         coords: (n, 3) in bohr, the sites.
+        coarseness: the spacing, over the one that gives the potential of a unit charge to 1e-10.
 
     Attributes:
         shape: the points along each edge.
@@ -44,8 +48,9 @@ class Mesh:
         weights, slopes: (n, 3, SPLINE_ORDER), the splines and their derivatives.
     """
 
-    def __init__(self, box: Box, coords: np.ndarray) -> None:
-        points = np.ceil(np.linalg.norm(box.lattice, axis=1) * box.alpha / _SPACING - 1e-9)
+    def __init__(self, box: Box, coords: np.ndarray, coarseness: float = 1.0) -> None:
+        spacing = coarseness * _SPACING / box.alpha
+        points = np.ceil(np.linalg.norm(box.lattice, axis=1) / spacing - 1e-9)
         points = np.maximum(points, _ORDER)
         if points.prod() > _MAX_POINTS:
             raise ValueError(
@@ -60,11 +65,15 @@ class Mesh:
         # Sites that follow each other then touch the same part of the mesh.
         self.order = np.lexsort((corner // (_ORDER // 2)).T[::-1])
         self.corner = corner[self.order]
-        fraction = (position - np.floor(position))[self.order]
-        self.weights, self.slopes = _longrange.splines(fraction, num_threads())
+        self._fraction = (position - np.floor(position))[self.order]
+        self.weights = _longrange.splines(self._fraction, num_threads())[0].copy()
         self._influence = np.empty((*self.shape[:2], self.shape[2] // 2 + 1))
         for planes, k, splines in self._waves():
             self._influence[planes] = box.weights(k).reshape(splines.shape) / splines
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        return _longrange.splines(self._fraction, num_threads())[1].copy()
 
     def _waves(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Some planes of the spectrum, their k (n, 3), and the squared transform of the splines."""
@@ -123,8 +132,14 @@ class Mesh:
         return virial
 
 
-class MeshEwald:
-    """The `CoulombSum` of large crystals, wires and slabs, without its `remainder`.
+def cluster_points(coords: np.ndarray) -> float:
+    """About how many mesh points `MeshEwald` takes for a cluster at `coords` (n, 3), in bohr."""
+    points = sum(box.volume * (box.alpha / _SPACING) ** 3 for box in cluster_boxes(coords, ALPHA))
+    return points if points < _MAX_POINTS / 2 else np.inf
+
+
+class MeshEwald(RunningSum):
+    """The `CoulombSum` of wires, slabs, and large crystals and clusters, without its `remainder`.
 
     Args:
         coords: (n, 3) in bohr, the sites.
@@ -135,32 +150,50 @@ class MeshEwald:
     leaves_remainder = True
 
     def __init__(self, coords: np.ndarray, lattice: np.ndarray, domain: Domain) -> None:
-        self._mesh = Mesh(Box(coords, lattice, ALPHA), coords)
         self._coords, self._ranks, self._part = coords, domain.size, domain.share(len(coords))
-        self._mine = self._mesh.order[self._part]
+        self._cluster = not len(lattice)
+        self._boxes = (
+            cluster_boxes(coords, ALPHA) if self._cluster else [Box(coords, lattice, ALPHA)]
+        )
+        self._made: dict[float, list[Mesh]] = {}
+        # A cell's mesh has so few points for each site that a coarser one would save little.
+        super().__init__(len(coords), _ROUGH[1] if self._cluster else np.inf)
+        if not self._cluster:
+            self._meshes()
 
-    def potential(self, q: np.ndarray, tolerance: float = 0.0) -> np.ndarray:
-        mesh, result = self._mesh, np.zeros(len(q))
-        values = mesh.gather(mesh.potential(mesh.transform(mesh.spread(q))), self._part)
-        result[self._mine] = values - 2 * ALPHA / np.sqrt(pi) * q[self._mine]
+    def _meshes(self, coarseness: float = 1.0) -> list[Mesh]:
+        if coarseness not in self._made:
+            self._made[coarseness] = [Mesh(box, self._coords, coarseness) for box in self._boxes]
+        return self._made[coarseness]
+
+    def _potential(self, q: np.ndarray, rough: bool) -> np.ndarray:
+        result = -2 * ALPHA / np.sqrt(pi) / self._ranks * q
+        for mesh in self._meshes(_ROUGH[0] if rough else 1.0):
+            values = mesh.potential(mesh.transform(mesh.spread(q)))
+            result[mesh.order[self._part]] += mesh.gather(values, self._part)
         return result
 
     def gradient(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
-        return self._gradient(p, q, [self._mesh.transform(self._mesh.spread(x)) for x in (p, q)])
+        gradient = np.zeros((len(q), 3))
+        for mesh in self._meshes():
+            for source, target in (p, q), (q, p):
+                gradient += self._forces(mesh, mesh.transform(mesh.spread(source)), target)
+        return gradient
 
     def derivatives(self, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mesh = self._mesh
+        if self._cluster:
+            gradient = self.gradient(p, q)
+            return gradient, (self._coords - self._coords.mean(axis=0)).T @ gradient
+        (mesh,) = self._meshes()
         spectra = [mesh.transform(mesh.spread(x)) for x in (p, q)]
         virial = mesh.cell_virial(*spectra) / self._ranks
-        gradient = self._gradient(p, q, spectra)
+        gradient = self._forces(mesh, spectra.pop(), p) + self._forces(mesh, spectra.pop(), q)
         return gradient, virial + mesh.box.open_virial(self._coords, gradient)
 
-    def _gradient(self, p: np.ndarray, q: np.ndarray, spectra: list[np.ndarray]) -> np.ndarray:
-        """Uses up `spectra`, those of p and q."""
-        mesh, along_mesh = self._mesh, np.zeros((len(q), 3))
-        for target in (p, q):
-            values = mesh.potential(spectra.pop())
-            for axis in range(3):
-                slope = mesh.gather(values, self._part, axis)
-                along_mesh[self._mine, axis] += target[self._mine] * slope
+    def _forces(self, mesh: Mesh, spectrum: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """The gradient of the `target` charges in the potential of `spectrum`, which is used up."""
+        values, mine = mesh.potential(spectrum), mesh.order[self._part]
+        along_mesh = np.zeros((len(target), 3))
+        for axis in range(3):
+            along_mesh[mine, axis] = target[mine] * mesh.gather(values, self._part, axis)
         return along_mesh @ mesh.to_mesh.T

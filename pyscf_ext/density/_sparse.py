@@ -25,7 +25,9 @@ from ._window import Demand, NoWindow, Spaces, Window, find_window
 
 NARROW_GAP = 0.03  # hartree; tuned on ionised peptides: below it, a mixer needs the window
 _SLOSHING = 0.08, 60  # a draft's window then reaches this far in hartree, or has this many levels
-DRAFT_KT = 1e-3  # hartree: at zero temperature, a draft without a gap is smeared by at most this
+# At zero temperature a draft is smeared by this, in hartree. It shares a degenerate level, and no
+# more: a mixer needs the same answers from drafts as from final results.
+DRAFT_KT = 1e-5
 _SETTLED = 1e-3, 4e-3  # hartree: the residual of a level that is not refilled; final, draft
 _RESIDUAL = 0.05  # hartree; measured on crambin: a residual r costs r / this of a changed electron
 _FAR_FROM_ZERO = 4.0  # in spreads of the levels; DFTB and NDDO are within two
@@ -119,7 +121,7 @@ class SparseSolver(DensitySolver, Generic[Own]):
         problem = self._problem(given, nocc, overlap, threshold, pattern)
         if accuracy is not None:
             accuracy = _checks.positive(accuracy, "accuracy")
-            kt = kt or min(DRAFT_KT, accuracy / 3)
+            kt = kt or DRAFT_KT
         self._zero, shifted = _near_zero(problem.fock, problem.overlap)
         problem = replace(problem, fock=shifted, accuracy=accuracy, kt=kt)
         density = _raised(self._filled(problem, self._project(problem)), self._zero, nocc)

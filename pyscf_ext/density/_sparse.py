@@ -27,7 +27,7 @@ NARROW_GAP = 0.03  # hartree; tuned on ionised peptides: below it, a mixer needs
 _SLOSHING = 0.08, 60  # a draft's window then reaches this far in hartree, or has this many levels
 # At zero temperature a draft is smeared by this, in hartree. It shares a degenerate level, and no
 # more: a mixer needs the same answers from drafts as from final results.
-DRAFT_KT = 1e-5
+DRAFT_KT = 1e-7
 _SETTLED = 1e-3, 4e-3  # hartree: the residual of a level that is not refilled; final, draft
 _RESIDUAL = 0.05  # hartree; measured on crambin: a residual r costs r / this of a changed electron
 _FAR_FROM_ZERO = 4.0  # in spreads of the levels; DFTB and NDDO are within two

@@ -34,6 +34,7 @@ SMALL = 200  # orbitals up to which dense BLAS is faster whatever the sparsity
 FULL = 0.5  # the share of the matrix in large blocks above which it is, too
 ROUGHEST = 1e-4  # the threshold of a draft is never above this
 NARROW_DRAFT = 0.3  # and it shrinks by this factor after a call that needed a window
+FINEST_STEP = 1e-4  # hartree: closer levels are left to the window
 ROUNDING = 1e-12  # the threshold of dense algebra, and the least that has any effect
 
 
@@ -130,12 +131,13 @@ class SP2Solver(SparseSolver[Matrix]):
             truncation = Truncation[Matrix](threshold).focused(x.scaled(1.0, -0.5))
             return in_given_basis(truncation.product(x, f, scale, symmetric=True)[0], scale)
 
+        resolution = problem.kt and max(problem.kt, FINEST_STEP)
         guess = None if self.gap is None else (self.gap[0] - self._zero, self.gap[1] - self._zero)
         with shared_workspace():
             if overlap is not None:
                 factor = self._factor.get(_factorised, overlap, finest)
             result = purify(
-                orthogonal_fock(), problem.nocc, threshold, guess, not draft, problem.kt
+                orthogonal_fock(), problem.nocc, threshold, guess, not draft, resolution
             )
             x, gap = result.x, result.gap
             dm = in_given_basis(x, 1.0)

@@ -9,6 +9,11 @@ def test_every_step_agrees_with_its_check(capsys):
     assert "times smaller" in printed
 
 
+def test_the_steps_that_the_quick_demo_leaves_out(capsys):
+    assert _demo._dynamic_correlation(quick=True) and _demo._excited_states(quick=True)
+    assert capsys.readouterr().out.count("), ok") == 3
+
+
 def test_without_parameters_it_says_how_to_supply_them(capsys, monkeypatch, tmp_path):
     monkeypatch.delenv("DFTB_PREFIX", raising=False)
     for name, value in {"PYSCF_EXT_CACHE": tmp_path, "PIP_NO_INDEX": 1}.items():

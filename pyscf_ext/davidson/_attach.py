@@ -226,11 +226,19 @@ _ADAPTERS: list[tuple[type, str, Callable[..., Any]]] = [
 def attach(obj: Any, compression: str | None = "bitwise", **options: Any) -> Any:
     """Make a PySCF FCI, TDA or CISD object solve with `Davidson`, and return it.
 
-    Only that object changes. Its own tolerances and limits apply, unless `options`, which are
-    attributes of `Davidson`, replace them. `obj.davidson.stats` describes the last solve.
+    Only that object changes. `obj.davidson.stats` describes its last solve.
+
+    Args:
+        obj: the object. One that solves with `Davidson` anyway, such as `pyscf_ext.fci.FCISolver`,
+            takes the options through its attribute `davidson_options`.
+        compression: "bitwise", "elementwise" or None, as for `Davidson`.
+        **options: attributes of `Davidson`, which replace the object's tolerances and limits.
     """
     solver = Davidson(compression, **options)
-    if not isinstance(obj, _Attached):
+    options = {"compression": compression, **options}
+    if hasattr(obj, "davidson_options"):
+        obj.davidson_options = options
+    elif not isinstance(obj, _Attached):
         fitting = [mixin for mixin, name, own in _ADAPTERS if getattr(type(obj), name, 0) is own]
         if not fitting:
             raise TypeError(
@@ -239,6 +247,6 @@ def attach(obj: Any, compression: str | None = "bitwise", **options: Any) -> Any
             )
         lib.set_class(obj, (fitting[0], type(obj)))
     if hasattr(obj, "fcisolvers"):  # state_average_mix hands the work to these
-        obj.fcisolvers = [attach(part.copy(), compression, **options) for part in obj.fcisolvers]
-    obj.davidson, obj._davidson_options = solver, {"compression": compression, **options}
+        obj.fcisolvers = [attach(part.copy(), **options) for part in obj.fcisolvers]
+    obj.davidson, obj._davidson_options = solver, options
     return obj

@@ -18,7 +18,7 @@ _ALIASES = {"eq3": "dachsel_lischka", "eq5": "matrix", "eq6": "diagonal", "eq8":
 BOUNDS = ("budget", *_ALIASES.values(), *_ALIASES)
 
 _TRIAL_ERROR = 0.03  # of a unit trial vector
-_SHARE = 0.15  # of the residual tolerance, for the errors of all products together
+ERROR_SHARE = 0.15  # of the residual tolerance, for the errors of all products together
 _RESTART = 0.2  # of a Ritz vector's residual, for rounding it at a restart
 _COARSEST = 0.2  # a trial vector with more error than this points elsewhere
 
@@ -26,8 +26,10 @@ _COARSEST = 0.2  # a trial vector with more error than this points elsewhere
 class Budget:
     """Shares the residual tolerance among the products, by their weights in the solution."""
 
-    def __init__(self, space: Space, tol_residual: float, slots: int) -> None:
-        self._tolerance, self._slots = tol_residual, slots
+    def __init__(
+        self, space: Space, tol_residual: float, slots: int, share: float = ERROR_SHARE
+    ) -> None:
+        self._tolerance, self._allowed = tol_residual, share * tol_residual / slots
         self.trial_factor = self.product_factor = 1.0  # the solver lowers these when it stalls
         self.spread = 10.0  # an estimate of |(H - e) x| for x a unit vector of noise
         self._known_spread = 0.0
@@ -65,7 +67,7 @@ class Budget:
 
     def product(self, weight: float) -> Accuracy:
         """For the product of a trial vector whose coefficient is about `weight`."""
-        return Accuracy(_SHARE * self.product_factor * self._tolerance / (self._slots * weight))
+        return Accuracy(self.product_factor * self._allowed / weight)
 
 
 class EnergyBound(Budget):

@@ -27,11 +27,13 @@ class Options(Protocol):
 
     compression: str | None
     bound: str
+    error_share: float
     tau: float | None
     tol: float
     tol_residual: float | None
     max_cycle: int
     max_space: int
+    thick_restart: bool
     lindep: float
     level_shift: float
     max_memory: float
@@ -82,10 +84,14 @@ class Iteration:
         self.space = Space(n, compression, self.ledger, problem.diagonal, hooks.dot, hooks.reduce)
         self.subspace = self._previous = Subspace(self.space)
         self.e, self.c = np.zeros(0), np.zeros((0, 0))
+        self._values = self.e  # all the Ritz values
+        self._last_c = self.c  # of the cycle before, in the present basis
+        self._spare_c = self.c  # of the Ritz vectors that are not followed
+        self._wanted = np.arange(0)  # the roots of the result
         self._least_weights: list[float] = []  # of the trial vectors that lack a product
         self._best = (np.inf, 0)  # the smallest residual so far, and its cycle
         slots = min(options.max_space, options.max_cycle)
-        self.rule = Budget(self.space, self.tolerance, slots)
+        self.rule = Budget(self.space, self.tolerance, slots, options.error_share)
         if options.bound != "budget" and compression is not None:
             tau = options.tau or options.tol
             self.rule = EnergyBound(
@@ -98,7 +104,7 @@ class Iteration:
             self._start()
             converged = self._iterate()
             self._previous.products.close()
-            vectors = [self._previous.vector(c) for c in self.c[: self.nroots]]
+            vectors = [self._previous.vector(c) for c in self.c[self._wanted]]
         finally:
             self._previous.close()
             self.subspace.close()
@@ -107,7 +113,7 @@ class Iteration:
                 norm = self.space.norm(self.problem.project(x))
                 x /= norm or 1.0
                 converged[k] &= norm > 0.999
-        if len(vectors) < self.nroots:
+        if len(self.e) < self.nroots:
             self.log.warn("Davidson found only %d of %d roots.", len(vectors), self.nroots)
         if not converged.all():
             self.log.warn(
@@ -115,7 +121,7 @@ class Iteration:
                 " (tolerance %.3g).",
                 self.stats.cycles, self.stats.residuals[-1].max(), self.tolerance,
             )  # fmt: skip
-        return converged, self.e[: self.nroots], vectors
+        return converged, self.e[self._wanted], vectors
 
     def _track(self, roots: int) -> None:
         """Set the number of roots that are followed, and divide the memory."""
@@ -178,6 +184,7 @@ class Iteration:
             envs = {"xs": Lazy(m, subspace.trials.unpack), "space": m, "dtype": np.dtype(float)}
             picked, columns, _ = pick(values, coefs.T, self.nroots, envs)
             e, c = np.array(picked, dtype=float), np.array(columns.T, dtype=float, order="C")
+        self._values, self._spare_c = values, c[self.tracked :]
         self.e, self.c = e[: self.tracked], c[: self.tracked]
 
     def _add_products(self, batch: slice) -> None:
@@ -214,7 +221,8 @@ class Iteration:
             residuals, converged = self._expand(change, cycle + 1 < options.max_cycle)
             self._count_bytes()
 
-            wanted, stats = slice(self.nroots), self.stats
+            stats = self.stats
+            wanted = self._wanted if self._wanted.size else np.arange(1)
             stats.cycles += 1
             stats.energies.append(self.e[wanted])
             stats.residuals.append(residuals[wanted])
@@ -229,7 +237,7 @@ class Iteration:
                 break
             if not self._least_weights:
                 break
-        return converged[: self.nroots]
+        return converged[self._wanted]
 
     def _state(self, change: np.ndarray, norms: np.ndarray, done: np.ndarray) -> dict[str, Any]:
         """What a callback gets, under the names of the variables of `pyscf.lib.davidson1`."""
@@ -261,6 +269,7 @@ class Iteration:
         fused = self.problem.precond is None and self.space.dot is None
         poles = self._poles(change)
         stalled = unfinished = False
+        judge, wanted = self.problem.hooks.judge, np.arange(len(e)) < self.nroots
         for batch in self._batches(0, len(e)):
             vectors, norms = old.residuals(c[batch], e[batch], poles[batch] if fused else None)
             for k, norm in enumerate(norms, batch.start):
@@ -270,6 +279,9 @@ class Iteration:
                 steady |= bounds[k] ** 2 < max(options.lindep, 0.1 * options.tol)
                 converged[k] = steady and bounds[k] < self.tolerance
                 above = k >= self.nroots and e[k] - _GUARD_MARGIN * norm > e[self.nroots - 1]
+                if judge is not None and (verdict := judge(k, self._values, bounds[k])) is not None:
+                    converged[k], above = verdict, not verdict
+                    wanted[k] &= verdict
                 if converged[k] or above or not may_grow:
                     continue
                 unfinished = True
@@ -278,7 +290,7 @@ class Iteration:
                     stalled = True
                     continue
                 if full and self.subspace is old:
-                    self._restart()
+                    self._restart(options.thick_restart)
                 self._add_correction(k, vectors[k - batch.start], norm, poles[k], fused)
             del vectors
 
@@ -290,7 +302,10 @@ class Iteration:
         elif may_grow and not self._least_weights and len(e) < self.nroots:
             self._invent(self.nroots - len(e))
         if unfinished and not self._least_weights:  # the basis is complete: nothing can change
-            converged = bounds < self.tolerance
+            converged |= bounds < self.tolerance
+        self._wanted = np.flatnonzero(wanted)
+        if self.subspace is old:
+            self._last_c = c
         self._watch_progress(max(bounds[: self.nroots]))
         return bounds, converged
 
@@ -313,6 +328,8 @@ class Iteration:
         elif problem.diagonal is not None and not done:
             gaps = problem.diagonal - pole
             t /= np.where(abs(gaps) > 1e-8, gaps, 1e-8)
+        if problem.hooks.refine is not None:
+            problem.hooks.refine(t, pole)
         size = self.subspace.orthonormalise(t, lindep)
         if not size:  # the residual itself is always orthogonal to the old basis
             t = old.residuals(self.c[k : k + 1], self.e[k : k + 1])[0][0]
@@ -327,11 +344,23 @@ class Iteration:
             self.subspace.add_trial(t, self.rule.trial(size, norm))
             self._least_weights.append(max(norm, self.tolerance) / self.rule.spread)
 
-    def _restart(self) -> None:
-        """Begin a new basis from the Ritz vectors. Their fresh products carry no old errors."""
-        old = self.subspace
-        self.subspace, self._least_weights = Subspace(self.space), []
+    def _restart(self, thick: bool = False) -> None:
+        """Begin a new basis from the Ritz vectors. Their fresh products carry no old errors.
+
+        Plain vectors have no such errors. With `thick` they keep their products, and with them the
+        last cycle's Ritz vectors and the next higher ones, which hold most of what has been learnt.
+        """
+        old, space, m = self.subspace, self.space, self.c.shape[1]
         self.stats.restarts += 1
+        self._least_weights = []
+        exact = space.compression is None and space.diagonal is not None
+        if thick and exact and self.problem.hooks.fill_heff is None:
+            last = np.pad(self._last_c, ((0, 0), (0, m - self._last_c.shape[1])))
+            rows = np.vstack([self.c, last, self._spare_c])[: (m + len(self.c)) // 2]
+            self.subspace, rows = old.contracted(rows)
+            self._last_c = rows[: len(self.c)]
+            return
+        self.subspace, self._last_c = Subspace(space), np.zeros((0, 0))
         for k, c in enumerate(self.c):
             norm = 0.0
             if old.trials.packed:

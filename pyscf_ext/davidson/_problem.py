@@ -7,18 +7,25 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from pyscf_ext import _checks
 from pyscf_ext.davidson._codec import Reduce, total
 
-Operator = Callable[[list[np.ndarray]], Any]
+Operator = Callable[[list[np.ndarray]], Iterable[ArrayLike]]
+Matrix = Operator | np.ndarray | scipy.sparse.sparray | scipy.sparse.spmatrix | LinearOperator
+Starts = ArrayLike | Iterable[ArrayLike] | Callable[[], ArrayLike | Iterable[ArrayLike]] | None
+Preconditioner = ArrayLike | Callable[[np.ndarray, float, np.ndarray], ArrayLike] | None
+Pick = Callable[[np.ndarray, np.ndarray, int, dict[str, Any]], tuple[np.ndarray, ...]]
+Refine = Callable[[np.ndarray, float], None]
+Judge = Callable[[int, np.ndarray, float], bool | None]
 
 _RUN = 1 << 16
 _BISECTIONS = 30
 
 
-def vector(value: Any, name: str, n: int) -> np.ndarray:
+def vector(value: ArrayLike, name: str, n: int) -> np.ndarray:
     """`value` as a flat float64 array of length `n`. The kernels find NaN and infinity."""
     array = np.asarray(value)
     if array.dtype != np.float64:
@@ -68,9 +75,11 @@ class Hooks:
     dot: Callable[[np.ndarray, np.ndarray], float] | None = None
     reduce: Reduce | None = None
     project: Callable[[np.ndarray], np.ndarray] | None = None
-    pick: Callable[..., Any] | None = None
+    pick: Pick | None = None
     callback: Callable[[dict[str, Any]], Any] | None = None
     fill_heff: Callable[..., Any] | None = None
+    refine: Refine | None = None
+    judge: Judge | None = None
 
 
 class Problem:

@@ -4,14 +4,24 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pyscf import lib
 from pyscf.lib import linalg_helper, logger
 
 from pyscf_ext import _checks
-from pyscf_ext.davidson._bounds import BOUNDS
+from pyscf_ext.davidson._bounds import BOUNDS, ERROR_SHARE
 from pyscf_ext.davidson._codec import Reduce
 from pyscf_ext.davidson._iteration import Iteration, Stats, work_bytes
-from pyscf_ext.davidson._problem import Hooks, Problem
+from pyscf_ext.davidson._problem import (
+    Hooks,
+    Judge,
+    Matrix,
+    Pick,
+    Preconditioner,
+    Problem,
+    Refine,
+    Starts,
+)
 
 Result = tuple[np.ndarray, np.ndarray, list[np.ndarray]]
 
@@ -28,10 +38,14 @@ class Davidson(lib.StreamObject):
             "dachsel_lischka", "matrix", "diagonal" and "quadratic" are equations 3, 5, 6 and 8 of
             Gansterer, Kreuzer and Lischka; "eq3", "eq5", "eq6" and "eq8" are aliases.
         tau: the energy error that those four allow. None: `tol`.
+        error_share: with "budget", the part of `tol_residual` that the rounding of `max_space`
+            products may use up; between 0 and 1.
         tol: the largest change of a converged eigenvalue.
         tol_residual: the largest norm of a converged residual. None: sqrt(tol).
         max_cycle: the most cycles.
         max_space: the trial vectors kept before a restart; each further root adds four.
+        thick_restart: without compression and with a diagonal, a restart keeps half the subspace
+            and needs no product. Slow solves then take fewer cycles, in half as much memory again.
         lindep: a vector with less than this share of its squared norm outside the basis is dropped.
         level_shift: added to the denominators of a diagonal preconditioner.
         max_memory: MB for the solver's vectors. Stored vectors beyond it go to a scratch file.
@@ -41,11 +55,13 @@ class Davidson(lib.StreamObject):
 
     compression: str | None = "bitwise"
     bound: str = "budget"
+    error_share: float = ERROR_SHARE
     tau: float | None = None
     tol: float = 1e-12
     tol_residual: float | None = None
     max_cycle: int = 100
     max_space: int = 24
+    thick_restart: bool = False
     lindep: float = 1e-14
     level_shift: float = 1e-3
     max_memory: float = lib.param.MAX_MEMORY
@@ -54,7 +70,8 @@ class Davidson(lib.StreamObject):
 
     _keys = {
         "compression", "bound", "tau", "tol", "tol_residual", "max_cycle", "max_space", "lindep",
-        "level_shift", "max_memory", "batch", "verbose", "stdout", "stats",
+        "level_shift", "max_memory", "batch", "verbose", "stdout", "stats", "error_share",
+        "thick_restart",
     }  # fmt: skip
 
     def __init__(self, compression: str | None = "bitwise", **options: Any) -> None:
@@ -68,6 +85,8 @@ class Davidson(lib.StreamObject):
         _checks.choice(self.compression, "compression", ("bitwise", "elementwise", None))
         _checks.choice(self.bound, "bound", BOUNDS)
         _checks.positive(self.tol, "tol")
+        if _checks.positive(self.error_share, "error_share") >= 1:
+            raise ValueError(f"error_share={self.error_share} must be under 1.")
         _checks.positive(self.lindep, "lindep", allow_zero=True)
         _checks.positive(abs(self.level_shift), "level_shift", allow_zero=True)
         _checks.positive(abs(self.max_memory), "max_memory", allow_zero=True)
@@ -86,17 +105,19 @@ class Davidson(lib.StreamObject):
 
     def kernel(
         self,
-        aop: Any,
-        x0: Any = None,
-        precond: Any = None,
+        aop: Matrix,
+        x0: Starts = None,
+        precond: Preconditioner = None,
         nroots: int = 1,
         *,
-        diagonal: Any = None,
+        diagonal: ArrayLike | None = None,
         dot: Callable[[np.ndarray, np.ndarray], float] | None = None,
         reduce: Reduce | None = None,
         project: Callable[[np.ndarray], np.ndarray] | None = None,
-        pick: Callable[..., Any] | None = None,
+        pick: Pick | None = None,
         callback: Callable[[dict[str, Any]], Any] | None = None,
+        refine: Refine | None = None,
+        judge: Judge | None = None,
     ) -> Result:
         """Solve, and return (converged, eigenvalues, vectors), each with one entry per root.
 
@@ -116,12 +137,23 @@ class Davidson(lib.StreamObject):
             pick: chooses among the Ritz pairs, as in `pyscf.lib.davidson1`.
             callback: gets a dict after each cycle, with `icyc`, `e`, `de`, `dx_norm`, `conv` and
                 `x0`, which builds a Ritz vector when indexed. Returning True ends the solve.
+            refine: gets a step t = residual / (diagonal - pole) and the pole, and improves t in
+                place, as by solving a small block exactly.
+            judge: gets the number k of a root, all Ritz values and the root's residual norm. True
+                takes the root as converged. False takes it as unwanted: it is not refined, and is
+                left out of the result. None leaves it to the tolerances.
         """
-        hooks = Hooks(dot, reduce, project, pick, callback)
+        hooks = Hooks(dot, reduce, project, pick, callback, None, refine, judge)
         return self._solve(aop, x0, precond, nroots, diagonal, hooks)
 
     def _solve(
-        self, aop: Any, x0: Any, precond: Any, nroots: int, diagonal: Any, hooks: Hooks
+        self,
+        aop: Matrix,
+        x0: Starts,
+        precond: Preconditioner,
+        nroots: int,
+        diagonal: ArrayLike | None,
+        hooks: Hooks,
     ) -> Result:
         self._check_options()
         if hooks.dot in (np.dot, np.vdot):
@@ -132,7 +164,7 @@ class Davidson(lib.StreamObject):
         return iteration.run()
 
 
-def log_options(verbose: Any) -> dict[str, Any]:
+def log_options(verbose: int | logger.Logger) -> dict[str, Any]:
     """The options of `Davidson` for a level or a Logger. As in PySCF, DEBUG logs cycles."""
     log = logger.new_logger(lib.StreamObject, verbose)
     level = logger.NOTE if log.verbose == logger.INFO else log.verbose
@@ -140,9 +172,9 @@ def log_options(verbose: Any) -> dict[str, Any]:
 
 
 def davidson1(
-    aop: Any,
-    x0: Any = None,
-    precond: Any = None,
+    aop: Matrix,
+    x0: Starts = None,
+    precond: Preconditioner = None,
     tol: float = 1e-12,
     max_cycle: int = 50,
     max_space: int = 12,
@@ -152,8 +184,8 @@ def davidson1(
     callback: Callable[[dict[str, Any]], Any] | None = None,
     nroots: int = 1,
     lessio: bool = False,
-    pick: Callable[..., Any] | None = None,
-    verbose: Any = logger.WARN,
+    pick: Pick | None = None,
+    verbose: int | logger.Logger = logger.WARN,
     follow_state: bool = False,
     tol_residual: float | None = None,
     fill_heff: Callable[..., Any] | None = None,
@@ -161,9 +193,15 @@ def davidson1(
 ) -> Result:
     """`pyscf.lib.davidson1` with a compressed subspace: returns (converged, e, vectors).
 
-    `options` are further attributes of `Davidson`. `lessio` and `follow_state` change nothing: the
-    stored vectors are small, and Ritz values cannot jump. A custom `fill_heff` needs the exact
-    products, so it turns compression off.
+    Args:
+        aop, x0, precond, nroots, dot, pick, callback: as for `Davidson.kernel`.
+        tol, tol_residual, max_cycle, max_space, lindep, max_memory: as `Davidson`'s attributes.
+        lessio, follow_state: change nothing, since the stored vectors are small, and Ritz values
+            cannot jump.
+        verbose: a level or a Logger; DEBUG logs each cycle.
+        fill_heff: fills the projected matrix, as in PySCF. A custom one needs the exact products,
+            so it turns compression off.
+        **options: further attributes of `Davidson`.
     """
     solver = Davidson(
         tol=tol, tol_residual=tol_residual, max_cycle=max_cycle, max_space=max_space,

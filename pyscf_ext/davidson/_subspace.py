@@ -179,6 +179,30 @@ class Subspace:
             raise np.linalg.LinAlgError("The projected matrix could not be diagonalised.")
         return values, vectors.T @ whiten
 
+    def contracted(self, coefs: np.ndarray) -> tuple["Subspace", np.ndarray]:
+        """An orthonormal basis for the rows V c, with its products, and the rows in that basis.
+
+        The vectors must be plain and the diagonal known, so that nothing is lost. Rows that depend
+        on earlier ones add no vector.
+        """
+        m = coefs.shape[1]
+        whiten = self._whiten[:m, :m]
+        rows = np.linalg.solve(whiten.T, coefs.T)
+        q, r = np.linalg.qr(rows)
+        kept = abs(r.diagonal()) > 1e-10
+        if not kept.all():
+            q = np.linalg.qr(rows[:, : kept.size][:, kept])[0]
+        basis, new, count = np.ascontiguousarray(q.T @ whiten), Subspace(self.space), q.shape[1]
+        for old, store in ((self.trials, new.trials), (self.products, new.products)):
+            for row in basis:
+                old.combine(row[None], [x := np.empty(self.space.n)])
+                store.append(x)
+        new.h, new._whiten = np.zeros((2, 2 * m, 2 * m))
+        new.h[:count, :count] = basis @ self.h[:m, :m] @ basis.T
+        new._whiten[:count, :count] = np.eye(count)
+        new.errors, new._shifts = [0.0] * count, [0.0] * count
+        return new, rows.T @ q
+
     def vector(self, coefs: np.ndarray) -> np.ndarray:
         """V c."""
         x = np.empty(self.space.n)

@@ -385,3 +385,31 @@ def test_a_bound_and_its_equation_number_are_one(name, alias):
         solver.kernel(A, UNIT[0])
     assert solvers[0].stats.stored_bytes == solvers[1].stats.stored_bytes
     assert solvers[0].stats.stored_bytes != solvers[2].stats.stored_bytes
+
+
+def test_a_thick_restart_saves_products():
+    runs = [Davidson(None, max_space=6, thick_restart=thick) for thick in (False, True)]
+    for solver in runs:
+        converged, e, _ = solver.kernel(A, UNIT[:2], nroots=2)
+        assert converged.all() and solver.stats.restarts
+        assert e == pytest.approx(np.linalg.eigvalsh(A)[:2], abs=1e-10)
+    assert runs[1].stats.products < runs[0].stats.products
+
+
+def test_a_judge_drops_a_root_and_a_refined_step_is_taken():
+    def refine(step, pole):
+        residual = step * (A.diagonal() - pole)
+        step[:] = np.linalg.solve(A - (pole - 0.05) * UNIT, residual)
+
+    plain, hooked = Davidson(), Davidson()
+    expected = plain.kernel(A, UNIT[:2], nroots=2)[1]
+    judge = lambda k, values, norm: False if k else None  # noqa: E731
+    converged, e, vectors = hooked.kernel(A, UNIT[:2], nroots=2, refine=refine, judge=judge)
+    assert converged.all() and len(vectors) == 1 and e == pytest.approx(expected[:1], abs=1e-10)
+    assert hooked.stats.cycles < plain.stats.cycles
+
+
+def test_a_larger_error_share_stores_less():
+    runs = [Davidson(error_share=share) for share in (0.01, 0.6)]
+    assert all(solver.kernel(A, UNIT[0])[0].all() for solver in runs)
+    assert runs[1].stats.peak_bytes < runs[0].stats.peak_bytes

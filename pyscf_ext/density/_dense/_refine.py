@@ -14,6 +14,7 @@ and virtual orbitals alike, so they stay better than updated ones would be.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +22,7 @@ from scipy.linalg import blas, lapack
 
 from pyscf_ext.density._interface import Orbitals
 
-from ._blas import eigenpairs, gram, product, single, subtract_product
+from ._blas import Operator, add_product, eigenpairs, gram, product, single
 from ._fermi import DEGENERATE, occupations
 
 _WHOLE = 1e-11  # an occupation this near to 0 or 1 is taken as such
@@ -30,24 +31,28 @@ _MARGIN = 0.04  # hartree beyond that, which the window covers at least
 _NEAREST = 100  # orbitals in it at least, but at most a sixth of all
 _BELOW = 0.7  # the share of these that is occupied: occupied levels lie closer together
 _WIDEST = 0.4  # of all orbitals: with a larger window, as in a hot metal, sweeps save nothing
+_ILL_CONDITIONED = 1e4  # a diagonal element of the inverse overlap
+_ROUNDING = 5e-7  # of orbitals in float32
+_SLACK_IN_DRAFTS = 5e-6  # float32 corrects no overlaps that are better than this
+_NEGLIGIBLE = 0.1  # of the threshold
 LEVEL_NOISE = 3e-6  # hartree: the splitting of a degenerate level by float32, with a margin
 
 
 @dataclass(frozen=True, eq=False)
 class Metric:
-    """The overlap S = L L^T in float32, and L^-1."""
+    """The overlap S = L L^T, and L^-1 in float32."""
 
-    overlap: np.ndarray
+    overlap: Operator
     inverse: np.ndarray
 
     @classmethod
     def of(cls, overlap: np.ndarray) -> "Metric | None":
         """None if float32 cannot hold the factor to three digits."""
-        matrix = single(overlap)
-        factor, info = lapack.spotrf(matrix, lower=True)
-        if info or lapack.spocon(factor, lapack.slange("1", matrix), uplo="L")[0] < 1e-5:
+        factor, info = lapack.spotrf(single(overlap), lower=True, overwrite_a=True)
+        inverse = lapack.strtri(factor, lower=True, overwrite_c=True)[0]
+        if info or not np.einsum("mi,mi->i", inverse, inverse).max() < _ILL_CONDITIONED:
             return None
-        return cls(matrix, lapack.strtri(factor, lower=True, overwrite_c=True)[0])
+        return cls(Operator(overlap, sparse=True), inverse)
 
 
 class Spectrum:
@@ -60,7 +65,7 @@ class Spectrum:
     """
 
     def __init__(self, fock: np.ndarray, metric: Metric | None, nocc: float, kt: float) -> None:
-        self.metric, self.nocc, self.kt = metric, nocc, kt
+        self.metric, self.size, self.nocc, self.kt = metric, len(fock), nocc, kt
         matrix = single(fock)
         if metric is not None:
             flags = {"lower": True, "overwrite_b": True}
@@ -84,7 +89,7 @@ class Spectrum:
         self.room = float(np.abs(outside - self.fermi).min(initial=1.0)) - _THERMAL * kt
         self.refinable = self._core > 0 and active < len(fock)
         self.refinable &= active - self._core < _WIDEST * len(fock)
-        self._last: tuple[np.ndarray, ...] = ()
+        self._slack = _ROUNDING  # about how far the orbitals are from orthonormal
 
     @property
     def double(self) -> bool:
@@ -97,62 +102,92 @@ class Spectrum:
         last = math.ceil(self.nocc)
         return float(np.ptp(self._levels[last - 1 : last + 1]))
 
-    def fits(self, fock: np.ndarray) -> bool:
-        return len(fock) == len(self._all)
+    def suits(self, fock: np.ndarray, metric: Metric | None, nocc: float, kt: float) -> bool:
+        """Whether these orbitals can start that problem."""
+        same = (len(fock), nocc, kt) == (self.size, self.nocc, self.kt)
+        return same and metric is self.metric
 
     def shift(self, fock: np.ndarray) -> float:
         """How far the levels of single basis functions have moved against each other."""
         return float(np.ptp(fock.diagonal() - self._diagonal))
 
-    def sweep(self, fock: np.ndarray, overlap: np.ndarray | None, double: bool) -> float:
-        """Move towards the orbitals of `fock`. Returns the largest change of the density matrix."""
-        core, active = self._core, len(self.filled)
-        if double:
-            y, f, s = self._active.astype(float, order="F"), fock.T, overlap
-            s = None if s is None else s.T
-        else:
-            y, f, s = self._all[:, :active], single(fock), self.metric and self.metric.overlap
-        fy, sy = product(f, y), y if s is None else product(s, y)
-        del f
+    def sweep(self, fock: np.ndarray, double: bool, goal: float, threshold: float) -> float:
+        """Move towards the orbitals of `fock`. Returns the largest change of the density matrix.
+
+        A sweep in float32 aims at an error of `goal`; one in float64 leaves out only what would
+        change the density by much less than `threshold`.
+        """
+        core, active, metric = self._core, len(self.filled), self.metric
+        rough, virtual = self._all[:, :active], self._all[:, active:]
+        negligible = _NEGLIGIBLE * threshold if double else _ROUNDING
+        y = self._active.astype(float, order="F") if double else rough
+        fy = Operator(fock, sparse=metric is not None and metric.overlap.sparse) @ y
+        sy = y if metric is None else metric.overlap @ y
         self._diagonalise_window(y, fy, sy)
-        excess = gram(y, False, y.dtype.type).T if s is None else product(y, sy, "a")
-        norms = excess.diagonal().copy()
+        if double:
+            rough[:, core:] = y[:, core:]
+        # A sum in float32 drops the many small terms, and would make the norms worse.
+        norms = np.einsum("mi,mi->i", y, sy) if double else np.ones(active)
         self._levels[:core] = np.einsum("mi,mi->i", y[:, :core], fy[:, :core]) / norms[:core]
-        excess.flat[:: active + 1] -= 1
-        excess = excess.astype(np.float32, copy=False)
+        self.drift = max(self.shift(fock), float(np.ptp(self._levels[:core] - self._first[:core])))
         fy -= sy * self._levels.astype(y.dtype)
         residual = fy.astype(np.float32, copy=False)
         del fy
-        rough, virtual = self._all[:, :active], self._all[:, active:]
-        if double:
-            rough[:] = y
-        inner = product(rough, residual, "a")
-        held, open_from = np.sum(self.filled > _WHOLE), np.sum(self.filled >= 1 - _WHOLE)
-        if double:  # V is orthogonal to Y only as far as float32 goes
-            subtract_product(residual[:, :held], sy.astype(np.float32), inner[:, :held])
-        del sy
-        first = self._first.astype(np.float32)
-        outward = product(virtual, residual[:, :held], "a")
-        outward /= first[:held] - first[active:, None]
-        del residual
-        coupling = (inner[:core, open_from:] + inner[open_from:, :core].T) / 2
-        angles = coupling / (first[open_from:active] - first[:core, None])
 
-        # To second order in the angles, the orbitals stay orthonormal.
-        step = np.zeros((len(y), active), np.float32, order="F")
-        step[:core, open_from:], step[open_from:active, :core] = angles, -angles.T
-        step[active:, :held] = outward
-        step[:active] -= (excess + gram(step, False, np.float32).T) / 2
-        change = product(self._all, step)
-        subtract_product(virtual, rough[:, :held], outward, "b")
+        excess = None  # of the overlaps of the orbitals over the unit matrix
+        if self._slack > (negligible if double else max(goal / 3, _SLACK_IN_DRAFTS)):
+            excess, self._slack = self._measure_overlaps(y, sy), self._slack**2
+        del sy
+        outward, angles = self._angles(residual)
+        del residual
+        held, open_from = outward.shape[1], active - angles.shape[1]
+        change = np.zeros_like(rough)
+        add_product(change[:, :held], 1.0, virtual, outward)
+        add_product(change[:, :core], -1.0, rough[:, open_from:], angles, "b")
+        add_product(change[:, open_from:], 1.0, rough[:, :core], angles)
+        parts = change[:, :open_from], change[:, open_from:] * self.filled[open_from:].astype("f")
+        size = float(sum(np.einsum("mi,mi->m", part, part) for part in parts).max()) ** 0.5
+        if size * self.drift > negligible:
+            add_product(virtual, -1.0, rough[:, :held], outward, "b")
+
+        if size**2 > negligible:  # the step itself spoils the overlaps
+            excess = np.diag(norms - 1).astype(np.float32).T if excess is None else excess
+            excess[:held, :held] += gram(outward, False, np.float32).T
+            excess[open_from:, open_from:] += gram(angles, False, np.float32)
+            excess[:core, :core] += gram(angles, True, np.float32)
+        self._slack += size**3 if size**2 > negligible else size**2 / 2
+        if excess is not None:
+            add_product(change, -0.5, rough, excess)
+        elif double:
+            change += rough * ((1 - norms) / 2).astype(np.float32)
         y += change
         if double:
             rough[:] = y
-        self._active, self._last = y, (inner, excess, step[:active].copy())
-        moved = np.einsum("mi,mi->i", inner[:core, :core], inner[:core, :core]).max() ** 0.5
-        self.drift = max(self.shift(fock), 2 * float(moved))
-        change = change[:, :held] * self.filled[:held].astype(np.float32)
-        return float(np.einsum("mi,mi->m", change, change).max()) ** 0.5
+        else:
+            self._slack = max(self._slack, _ROUNDING)
+        self._active = y
+        return size
+
+    def _measure_overlaps(self, y: np.ndarray, sy: np.ndarray) -> np.ndarray:
+        """Y^T S Y - 1 in float32. Also makes the virtual orbitals orthogonal to Y."""
+        active = y.shape[1]
+        rough, virtual = self._all[:, :active], self._all[:, active:]
+        across = product(sy.astype(np.float32, copy=False), virtual, "a")
+        add_product(virtual, -1.0, rough, across)
+        overlaps = gram(y, False, y.dtype.type).T if sy is y else product(y, sy, "a")
+        overlaps.flat[:: active + 1] -= 1
+        return overlaps.astype(np.float32, copy=False)
+
+    def _angles(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the virtual orbitals against the filled ones; of the core against the unfilled."""
+        core, active, first = self._core, len(self.filled), self._first.astype(np.float32)
+        held, open_from = np.sum(self.filled > _WHOLE), np.sum(self.filled >= 1 - _WHOLE)
+        outward = product(self._all[:, active:], residual[:, :held], "a")
+        outward /= first[:held] - first[active:, None]
+        angles = product(self._all[:, :core], residual[:, open_from:], "a")
+        angles += product(residual[:, :core], self._all[:, open_from:active], "a")
+        angles /= 2 * (first[open_from:active] - first[:core, None])
+        return outward, angles
 
     def _diagonalise_window(self, y: np.ndarray, fy: np.ndarray, sy: np.ndarray) -> None:
         window = slice(self._core, len(self.filled))
@@ -182,31 +217,22 @@ class Spectrum:
             y = y * np.sqrt(self.filled[:held]).astype(y.dtype)
         return gram(y, rows=True)
 
-    def energy_weighted(self) -> "EnergyWeighted":
-        return EnergyWeighted(self._active, self._levels.copy(), self.filled, self._last)
-
-
-@dataclass(frozen=True, eq=False)
-class EnergyWeighted:
-    """Called, it gives Y f (Y^T F Y) Y^T, from what the last sweep knew of the middle."""
-
-    orbitals: np.ndarray
-    levels: np.ndarray
-    filled: np.ndarray
-    sweep: tuple[np.ndarray, ...]
-
-    def __call__(self) -> np.ndarray:
+    def energy_weighted(self, fock: np.ndarray, dm: np.ndarray) -> Callable[[], np.ndarray]:
+        """A function that gives Y f (Y^T F Y) Y^T, for `fock` and `dm` of the last sweep."""
         held = np.sum(self.filled > 1e-18)
-        middle = np.diag(self.levels)
-        if self.sweep:
-            inner, excess, step = self.sweep
-            middle += inner + excess * self.levels
-            turned = product(middle.astype(np.float32, order="F"), step)
-            middle += turned + turned.T
-        middle = middle[:held, :held] * np.sqrt(np.outer(self.filled[:held], self.filled[:held]))
-        y = self.orbitals[:, :held].astype(float, copy=False)
-        # A matrix is its lower triangle with half the diagonal, plus the transpose of that.
-        lower = np.tril(middle + middle.T) / 2
-        lower.flat[:: held + 1] /= 2
-        half = product(blas.dtrmm(1.0, lower.T, y, side=1, trans_a=1), y, "b")
-        return half.T + half
+        orbitals, roots = self._active[:, :held], np.sqrt(self.filled[:held])
+        above = self._levels[:held].max() + 1.0
+        sparse = self.metric is not None and self.metric.overlap.sparse
+
+        def compute() -> np.ndarray:
+            # Seen from above all levels, the middle has a Cholesky factor, which halves the work.
+            y = orbitals.astype(float, copy=False)
+            middle = product(y, Operator(fock, sparse) @ y, "a", -1.0)
+            middle.flat[:: held + 1] += above
+            factor = lapack.dpotrf(middle, lower=True, overwrite_a=True)[0]
+            y = blas.dtrmm(1.0, factor, y * roots, side=1, lower=True, overwrite_b=True)
+            result = gram(y, rows=True)
+            np.negative(result, out=result)
+            return blas.daxpy(dm.ravel(), result.ravel(), a=above).reshape(dm.shape)
+
+        return compute

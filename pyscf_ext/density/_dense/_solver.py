@@ -29,11 +29,12 @@ Square = np.ndarray | BlockMatrix
 _REFINED_FROM = 130  # orbitals; below, the calls of a sweep cost as much as diagonalising
 _NOISE = 2e-6  # of a density in float32 at a wide gap
 _QUIET_GAP = 0.05  # hartree; the noise grows as the gap falls below this
+_QUIET_SIZE = 400  # and with more orbitals than this, since long sums drop their small terms
 _CONTRACTION = (
     0.15,
     0.5,
 )  # times drift over room: the error that a sweep leaves, usually and at worst
-_FLOOR = 1e-6  # per hartree of drift: the error at which sweeps in float64 stall
+_FLOOR = 5e-7  # per hartree of drift: the error at which sweeps in float64 stall
 _LARGEST_SWEEP = 0.2  # perturbation theory is not trusted with a larger change of the density
 _SWEEPS = 3  # more would cost as much as starting afresh
 
@@ -96,7 +97,7 @@ class DenseSolver(DensitySolver):
         if overlap is None:
             energies, orbitals = eigenpairs(fock.T)
         else:
-            factor = self._factor.get(cholesky, overlap)
+            factor = self._factor.get(_trusting_cholesky if self.refine else cholesky, overlap)
             energies, orbitals = eigenpairs(lapack.dsygst(fock.T, factor, lower=True)[0], True)
             orbitals = blas.dtrsm(1.0, factor, orbitals, lower=True, trans_a=1, overwrite_b=True)
         filled, fermi = occupations(energies, nocc, self.kt)
@@ -124,59 +125,74 @@ class DenseSolver(DensitySolver):
         metric = None if overlap is None else self._metric.get(Metric.of, overlap)
         if metric is None and overlap is not None:
             return None
-        goal = threshold if accuracy is None else max(accuracy, threshold)
         spectrum, self._spectrum = self._spectrum, None
-        if spectrum is not None and (spectrum.nocc, spectrum.kt) != (nocc, self.kt):
+        if spectrum is not None and not spectrum.suits(fock, metric, nocc, self.kt):
             spectrum = None
-        if spectrum is not None and not spectrum.refinable and _needs_double(spectrum, accuracy):
-            self._spectrum = spectrum
+        error = math.inf
+        if spectrum is not None and spectrum.refinable:
+            error = _follow(spectrum, fock, threshold, accuracy)
+        elif spectrum is not None and _needs_double(spectrum, accuracy):
+            self._spectrum = spectrum  # it remembers that sweeps are of no use
             return None
-        kept = spectrum is not None and spectrum.metric is metric and spectrum.fits(fock)
-        if spectrum is None or not (kept and _follow(spectrum, fock, overlap, goal, accuracy)):
+        if spectrum is None or error == math.inf:
             del spectrum  # frees the old orbitals first
-            spectrum = Spectrum(fock, metric, nocc, self.kt)
+            spectrum, error = Spectrum(fock, metric, nocc, self.kt), _NOISE
             if _needs_double(spectrum, accuracy):
-                spectrum.refinable &= _follow(spectrum, fock, overlap, goal, accuracy)
-                if not spectrum.refinable:
-                    self._spectrum = spectrum
-                    return None
-        self._spectrum, dm, window = spectrum, spectrum.density(), spectrum.window()
+                error = _follow(spectrum, fock, threshold, accuracy)
+                spectrum.refinable &= error < math.inf
+        self._spectrum = spectrum
+        if error == math.inf:
+            return None
+        dm, window = spectrum.density(), spectrum.window()
         energy = float(blas.ddot(dm.ravel(), fock.ravel()))
-        result = _result(dm, energy, spectrum.energy_weighted(), window, nocc, spectrum.fermi)
-        result.window = window
-        result.draft = accuracy is not None and (goal > threshold or not spectrum.double)
+        weighted = spectrum.energy_weighted(fock, dm)
+        result = _result(dm, energy, weighted, window, nocc, spectrum.fermi)
+        result.window, result.draft = window, error > threshold or not spectrum.double
         return result
+
+
+def _trusting_cholesky(overlap: Square) -> np.ndarray:
+    """`cholesky`, which makes its checks only if the factor gives cause for them."""
+    if isinstance(overlap, np.ndarray):
+        factor, info = lapack.dpotrf(overlap.T, lower=True)
+        if not info and factor.diagonal().min() > 1e-3:
+            return factor
+    return cholesky(overlap)
 
 
 def _needs_double(spectrum: Spectrum, accuracy: float | None) -> bool:
     gap = max(spectrum.gap, 4 * spectrum.kt, 1e-9)
-    return accuracy is None or accuracy < _NOISE * max(1.0, _QUIET_GAP / gap)
+    growth = max(1.0, _QUIET_GAP / gap, spectrum.size / _QUIET_SIZE)
+    return accuracy is None or accuracy < _NOISE * growth
 
 
 def _follow(
-    spectrum: Spectrum,
-    fock: np.ndarray,
-    overlap: np.ndarray | None,
-    goal: float,
-    accuracy: float | None,
-) -> bool:
-    """Sweep until the density is right to `goal`. False if that is not to be had."""
-    shift = spectrum.shift(fock)
+    spectrum: Spectrum, fock: np.ndarray, threshold: float, accuracy: float | None
+) -> float:
+    """Sweep until the density is as exact as asked. Returns its error; infinity on failure."""
+    goal, shift = max(accuracy or 0.0, threshold), spectrum.shift(fock)
     if not spectrum.refinable or shift > spectrum.room or _FLOOR * shift > goal:
-        return False
+        return math.inf
     double, before = _needs_double(spectrum, accuracy), math.inf
     for _ in range(_SWEEPS):
         try:
-            change = spectrum.sweep(fock, overlap, double)
+            change = spectrum.sweep(fock, double, goal, threshold)
         except np.linalg.LinAlgError:
-            return False
-        if not (change < min(_LARGEST_SWEEP, before) and spectrum.drift < spectrum.room):
-            return False
-        rate = _CONTRACTION[goal != accuracy] * spectrum.drift / spectrum.room
-        if change * (max(rate, change / before) + change) < goal:
-            return _FLOOR * spectrum.drift <= goal
+            break
+        drift = spectrum.drift
+        if not (change < min(_LARGEST_SWEEP, before) and drift < spectrum.room):
+            break
+        usual, worst = (
+            max(
+                change * (max(rate * drift / spectrum.room, change / before) + change),
+                _FLOOR * drift,
+            )
+            for rate in _CONTRACTION
+        )
+        if (usual if goal > threshold else worst) <= goal:
+            return worst
         before = change
-    return False
+    return math.inf
 
 
 def _result(

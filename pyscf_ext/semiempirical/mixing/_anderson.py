@@ -22,16 +22,16 @@ class Mixer(Protocol[Vector]):
         """The next input state."""
 
 
-def least_error(gram: np.ndarray) -> np.ndarray:
-    """The c with sum c = 1 that minimises c . gram . c, for the scalar products of some errors."""
+def least_error(gram: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The c with weights . c = 1 that minimises c . gram . c, for scalar products of errors."""
     squares = gram.diagonal()
     if len(gram) == 1 or not squares.all():
-        return np.eye(len(gram))[squares.argmin()]
+        return np.eye(len(gram))[np.where(weights, squares, np.inf).argmin()]
     scale = squares**-0.5
     normalised = gram * scale * scale[:, None]
     normalised.flat[:: len(gram) + 1] += _REGULARISATION
-    coefs = scale * lapack.dgesv(normalised, scale)[2]
-    return coefs / coefs.sum()
+    coefs = scale * lapack.dgesv(normalised, scale * weights)[2]
+    return coefs / coefs.dot(weights)
 
 
 class Anderson(Generic[Vector]):
@@ -66,7 +66,7 @@ class Anderson(Generic[Vector]):
         gram[:-1, :-1] = self._gram
         gram[-1] = gram[:, -1] = [self.space.dot(error, old) for old in self._residuals]
         self._gram = gram
-        return self.space.combine(least_error(gram).tolist(), self._damped)
+        return self.space.combine(least_error(gram, np.ones(len(gram))).tolist(), self._damped)
 
 
 class ArrayAnderson:
@@ -74,6 +74,20 @@ class ArrayAnderson:
 
     def __init__(self, history: int) -> None:
         self._count, self._gram = 0, np.zeros((history, history))
+        self._weights = np.ones(history)  # 0 marks a difference of two cycles
+
+    def keep_differences(self) -> None:
+        """Call when the errors are about to lose a bias, which cancels in their differences."""
+        history = len(self._gram)
+        if not (held := min(self._count, history)):
+            return
+        self._count -= 1
+        last = self._count % history
+        for slot in np.flatnonzero(self._weights[:held] * (np.arange(held) != last)):
+            self._states[slot] -= self._states[last]
+            self._errors[slot] -= self._errors[last]
+        self._weights[:] = 0
+        self._gram[:held, :held] = np.einsum("ik,jk", *[self._errors[:held]] * 2)
 
     def extrapolate(
         self, state: Sequence[np.ndarray] | np.ndarray, error: np.ndarray
@@ -84,12 +98,12 @@ class ArrayAnderson:
             self._states = np.empty((history, len(state), *state[0].shape))
             self._errors = np.empty((history, error.size))
         slot, held = self._count % history, min(self._count + 1, history)
-        self._count += 1
+        self._count, self._weights[slot] = self._count + 1, 1
         for k, part in enumerate(state):
             self._states[slot, k] = part
         self._errors[slot] = error = error.ravel()
         row = blas.dgemv(1.0, self._errors[:held].T, error, trans=1)
         self._gram[slot, :held] = self._gram[:held, slot] = row
-        coefs = least_error(self._gram[:held, :held])
+        coefs = least_error(self._gram[:held, :held], self._weights[:held])
         states = self._states[:held].reshape(held, -1)
         return blas.dgemv(1.0, states.T, coefs).reshape(self._states.shape[1:])

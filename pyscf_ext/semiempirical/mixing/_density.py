@@ -67,6 +67,10 @@ class DensityMixer:
         """Say that the first input is a guess from free atoms."""
         self._from_atoms = True
 
+    def lose_bias(self) -> None:
+        """Say that the next output is in float64, and earlier ones were not."""
+        self._dense.keep_differences()
+
     def update(self, state_in: State, state_out: State) -> State:
         """The next input state."""
         space = self.space

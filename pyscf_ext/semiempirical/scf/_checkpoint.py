@@ -19,19 +19,24 @@ _GROUP = "semiempirical"
 _PARTS = ("system", "state")
 
 
+def _electrons(hamiltonian: Hamiltonian) -> tuple[float, int, int]:
+    return hamiltonian.geometry.charge, hamiltonian.geometry.spin, hamiltonian.nspin
+
+
 def _identity(hamiltonian: Hamiltonian) -> dict[str, np.ndarray]:
     """What a state is tied to. The geometry and the solver may change."""
-    geometry = hamiltonian.geometry
     return {
-        "atoms": geometry.numbers,
+        "atoms": hamiltonian.geometry.numbers,
         "orbitals": hamiltonian.basis.sizes,
-        "charge or spin": np.array([geometry.charge, geometry.spin, hamiltonian.nspin]),
+        "charge or spin": np.array(_electrons(hamiltonian)),
     }
 
 
 def same_system(a: Hamiltonian, b: Hamiltonian) -> bool:
     """Whether a state of one can start the other."""
-    return all(map(np.array_equal, _identity(a).values(), _identity(b).values()))
+    same_orbitals = a.basis is b.basis or np.array_equal(a.basis.sizes, b.basis.sizes)
+    same_atoms = np.array_equal(a.geometry.numbers, b.geometry.numbers)
+    return same_atoms and same_orbitals and _electrons(a) == _electrons(b)
 
 
 def check_target(path: PathLike) -> None:

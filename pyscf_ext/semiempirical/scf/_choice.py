@@ -27,13 +27,24 @@ class SolverChoice(Options):
         ranks = 1 if self.comm is None else self.comm.size
         return density.megabytes(name, self._workload(geometry, nao)) / ranks
 
+    def _granted_megabytes(self, name: str, geometry: Geometry, nao: int) -> float:
+        """`_megabytes`, or an error if that is more than `max_memory`."""
+        need = self._megabytes(name, geometry, nao)
+        if need > self.max_memory and name != "dense":  # `_solver_name` has judged that one
+            raise MemoryError(
+                f"The {name} solver needs about {need:.3g} MB for {geometry.natm} atoms"
+                f"{'' if self.comm is None else ' on each rank'}, and max_memory is"
+                f" {self.max_memory} MB. Raise max_memory, or divide the run with comm=."
+            )
+        return need
+
     def _solver_name(self, geometry: Geometry, nao: int, nspin: int) -> str:
         name, need = self.solver, self._megabytes("dense", geometry, nao)
         if self.comm is not None:
             return "sp2"
         if name == "auto":
-            name = "dense" if self.temperature else self._choose_solver(geometry, nao)
-            if name == "dense" and need > self.max_memory and not self.temperature:
+            name = self._choose_solver(geometry, nao)
+            if name == "dense" and need > self.max_memory:
                 name = "sp2"
             remaining = _BY_ROBUSTNESS[_BY_ROBUSTNESS.index(name) :]
             name = next(n for n in remaining if n not in self._failed)

@@ -1,18 +1,17 @@
 """The self-consistent field: from a Mole to a converged result, and on to the next geometry."""
 
 from collections.abc import Sequence
-from contextlib import closing, nullcontext
+from contextlib import closing
 from typing import Any, TypeVar
 
 import numpy as np
 from pyscf import gto, lib
 
 from pyscf_ext import _checks, _mpi
-from pyscf_ext._native import serial_blas
 from pyscf_ext.density import DensitySolver
 from pyscf_ext.geometry import Geometry
 from pyscf_ext.semiempirical.matrices import Basis, BlockBasis, DenseBasis
-from pyscf_ext.semiempirical.scf import _checkpoint
+from pyscf_ext.semiempirical.scf import _checkpoint, _threads
 from pyscf_ext.semiempirical.scf._choice import SolverChoice
 from pyscf_ext.semiempirical.scf._guess import UserDensity, state_of_dm0
 from pyscf_ext.semiempirical.scf._loop import COLD_ACCURACY, WARM_ACCURACY, converge
@@ -90,8 +89,11 @@ class SelfConsistentField(SolverChoice):
                 return old.basis
         return DenseBasis(sizes) if dense else BlockBasis(sizes, geometry, self.comm)
 
-    def _prepare(self) -> System:
-        """The system for `mol` as it is now. Keeps the basis and the solvers if they still fit."""
+    def _prepare(self, report: Report | None = None) -> System:
+        """The system for `mol` as it is now. Keeps the basis and the solvers if they still fit.
+
+        With a `report` an SCF is to follow, whose memory is stated, and refused if it is too much.
+        """
         self._check_options()
         geometry = Geometry.of(self.mol)
         if self.comm is not None:
@@ -101,6 +103,8 @@ class SelfConsistentField(SolverChoice):
         nao, kt = int(sizes.sum()), self.temperature * BOLTZMANN
         nocc = self._occupations(geometry, electrons.sum(), nao)
         name = self._solver_name(geometry, nao, len(nocc))
+        if report is not None:
+            report.start(geometry.natm, nao, name, self._granted_megabytes(name, geometry, nao))
         basis = self._basis(geometry, sizes, name == "dense")
         hamiltonian = self._hamiltonian(geometry, basis, len(nocc))
         if self.mixing is not None:
@@ -116,6 +120,12 @@ class SelfConsistentField(SolverChoice):
             return state_of_dm0(hamiltonian, dm0), WARM_ACCURACY
         if self._next_state is not None:
             state, self._next_state = self._next_state, None
+            if isinstance(state, np.ndarray) and state.shape != hamiltonian.guess().shape:
+                raise ValueError(
+                    f"The starting charges have shape {state.shape}; this calculation needs"
+                    f" {hamiltonian.guess().shape}. They are of another molecule, or of another"
+                    " shell_resolved."
+                )
             return state, WARM_ACCURACY
         if self.init_guess and self.chkfile is not None:
             return _checkpoint.load(self.chkfile, self._name, hamiltonian), WARM_ACCURACY
@@ -150,13 +160,12 @@ class SelfConsistentField(SolverChoice):
 
     def _converge(self, dm0: UserDensity | None, report: Report) -> bool:
         """One run with one solver. False if the next solver should try."""
-        system = self._prepare()
+        system = self._prepare(report)
         hamiltonian, name = system.hamiltonian, self._solvers[0][0]
         geometry, nao = hamiltonian.geometry, hamiltonian.basis.nao
         if self.chkfile is not None:
             _checkpoint.check_target(self.chkfile)
         state, accuracy = self._start(hamiltonian, dm0)
-        report.log.info("%d atoms, %d orbitals, %s solver", geometry.natm, nao, name)
         self._system, self._step, self.converged = None, None, False  # frees the old matrices
         if accuracy == COLD_ACCURACY:
             state = system.first_state(state)
@@ -166,11 +175,18 @@ class SelfConsistentField(SolverChoice):
             if self.chkfile is not None and step.converged:
                 _checkpoint.save(self.chkfile, self._name, hamiltonian, step.state_in)
 
-        # BLAS threads spin after use, and would slow the local solver's kernels by half.
-        with serial_blas() if name == "local" else nullcontext():
-            outcome = converge(system, state, accuracy, self, record)
+        may_fall_back = self._may_fall_back(name, geometry, nao)
+        # Only the dense solver brings more to a stalled SCF: all orbitals, and a minimiser.
+        impatient = may_fall_back and self._megabytes("dense", geometry, nao) <= self.max_memory
+        with _threads.for_cycles(name, hamiltonian.basis):
+            outcome = converge(system, state, accuracy, self, record, impatient)
         step, self.cycles = outcome.step, outcome.cycles
-        if not step.converged and self._may_fall_back(name, geometry, nao):
+        stalled = outcome.change >= self.conv_tol and outcome.cycles < self.max_cycle
+        if impatient and stalled and step.converged and not outcome.fraction:
+            report.log.warn("The SCF has stalled with the %s solver; trying the dense one.", name)
+            self._failed = ("local", "sp2")
+            return False
+        if not step.converged and may_fall_back:
             report.log.warn("The %s solver failed; trying the next. %s", name, step.reason)
             self._failed += (name,)
             return False

@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pyscf_ext.semiempirical.mixing import DensityMixer
+from pyscf_ext.semiempirical.mixing import DensityMixer, Mixer
 from pyscf_ext.semiempirical.scf._newton import NewtonMixer
 from pyscf_ext.semiempirical.scf._options import Options
+from pyscf_ext.semiempirical.scf._small import head_start
 from pyscf_ext.semiempirical.scf._step import Step
 from pyscf_ext.semiempirical.scf._system import System
 from pyscf_ext.semiempirical.terms import ChargeHamiltonian, State
@@ -18,6 +19,7 @@ COLD_ACCURACY = 3e-3
 WARM_ACCURACY = 1e-4
 # A small change that hardly falls may be the rounding of a dense draft, which is then tightened.
 _ROUNDING, _STALLED, _TIGHTENING = 1e-2, 0.8, 0.5
+_PATIENCE = 8  # cycles in which the least change has to halve, if another solver is waiting
 
 
 class Outcome(NamedTuple):
@@ -29,55 +31,83 @@ class Outcome(NamedTuple):
     fraction: float
 
 
+class _Drafts:
+    """How exact each density has to be: `accuracy`, which is None for a final one."""
+
+    def __init__(self, first: float | None, conv_tol: float, dense: bool) -> None:
+        self.accuracy, self._conv_tol, self._dense = first, conv_tol, dense
+        self._previous, self._ceiling = 0.0, COLD_ACCURACY
+
+    def advance(self, distance: float) -> None:
+        """Take note of how far the last cycle was from the solution."""
+        previous, self._previous = self._previous, distance
+        expected = distance * (distance / previous if distance < previous else 1.0)
+        useful = _DRAFT_FRACTION * distance
+        if self._dense and _ROUNDING > distance > _STALLED * previous > 0:
+            self._ceiling = min(self._ceiling, useful) * _TIGHTENING
+        if self._dense and previous:
+            useful = max(useful, _OF_THE_NEXT * min(expected, distance / 2))
+        # A final build costs several drafts, so it is not spent on a doubtful prediction.
+        final = distance < self._conv_tol or expected < self._conv_tol / 2
+        self.accuracy = None if final else min(useful, self._ceiling)
+
+
+def _mixer(system: System, options: Options) -> Mixer[State] | NewtonMixer:
+    hamiltonian, own = system.hamiltonian, system.mixer()
+    if own is None and options.mixing is None and isinstance(hamiltonian, ChargeHamiltonian):
+        return NewtonMixer(hamiltonian, system.kt, system.shared_fermi)
+    return own or hamiltonian.mixer()
+
+
 def converge(
     system: System,
     state: State,
     first_accuracy: float,
     options: Options,
     report: Callable[[int, Step, float], None],
+    impatient: bool = False,
 ) -> Outcome:
     """Iterate until the change is below `conv_tol`, there is no hope, or the cycles run out.
 
-    Calls `report(cycle, step, change)` in every cycle.
+    Args:
+        first_accuracy: `COLD_ACCURACY` if `state` is the guess from free atoms, else
+            `WARM_ACCURACY`.
+        report: called with the number, the step and the change of every cycle.
+        impatient: whether to give up once the changes stop falling.
     """
-    hamiltonian, conv_tol = system.hamiltonian, options.conv_tol
-    mixer, newton = system.mixer(), None
-    if mixer is None and options.mixing is None and isinstance(hamiltonian, ChargeHamiltonian):
-        newton = NewtonMixer(hamiltonian, system.kt, system.shared_fermi)
-    mixer = mixer or hamiltonian.mixer()
-    accuracy = first_accuracy if hamiltonian.self_consistent else None
-    cold = first_accuracy == COLD_ACCURACY
-    if cold and isinstance(mixer, DensityMixer):
-        mixer.start_from_atoms()
-    cycle, previous, ceiling = 0, 0.0, COLD_ACCURACY
+    hamiltonian, mixer = system.hamiltonian, _mixer(system, options)
+    first = first_accuracy if hamiltonian.self_consistent else None
+    cycle = 0
+    if first == WARM_ACCURACY and isinstance(mixer, NewtonMixer):
+        state, cycle = head_start(system, state, options.conv_tol, options.max_cycle - 1)
+    drafts = _Drafts(first, options.conv_tol, hamiltonian.basis.dense)
+    # A warm start stays on its branch of solutions, which keeps a trajectory smooth.
+    searcher = mixer if first == COLD_ACCURACY and isinstance(mixer, DensityMixer) else None
+    if searcher:
+        searcher.start_from_atoms()
+    changes: list[float] = []
+    single, fraction = False, 0.0
     while True:
         cycle += 1
-        fraction = newton.fraction if newton else 0.0
         last = cycle == options.max_cycle or fraction > 0
-        step = system.step(state, None if last else accuracy)
-        distance = change = system.residual(step)
+        step = system.step(state, None if last else drafts.accuracy)
+        changes.append(change := system.residual(step))
         report(cycle, step, change)
-        finished = change < conv_tol and not step.draft
+        finished = change < options.conv_tol and not step.draft
+        best = min(changes[:-_PATIENCE], default=math.inf)
+        stalled = impatient and min(changes[-_PATIENCE:]) > best / 2
         lower = None
-        # A warm start stays on its branch of solutions, which keeps a trajectory smooth.
-        if finished and cold and not last and isinstance(mixer, DensityMixer):
-            lower = mixer.lower_state(step.state_out, step.gap or 0.0)
-        if not lower and (finished or last or not (step.converged and math.isfinite(change))):
+        if finished and searcher and not last:
+            lower = searcher.lower_state(step.state_out, step.gap or 0.0)
+        failed = stalled or not (step.converged and math.isfinite(change))
+        if not lower and (finished or last or failed):
             return Outcome(step, change, cycle, fraction)
-        if lower:
-            state = lower
-        elif newton:
-            state, distance = newton.next_state(step), newton.distance
+        if single and not step.single and isinstance(mixer, NewtonMixer | DensityMixer):
+            mixer.lose_bias()
+        single = step.single
+        if isinstance(mixer, NewtonMixer):
+            state, change, fraction = mixer.next_state(step), mixer.distance, mixer.fraction
         else:
-            state = mixer.update(step.state_in, step.state_out)
-        expected = distance * (distance / previous if distance < previous else 1.0)
-        if hamiltonian.basis.dense and _ROUNDING > distance > _STALLED * previous > 0:
-            ceiling = min(ceiling, _DRAFT_FRACTION * distance) * _TIGHTENING
-        # A final build costs several drafts, so it is not spent on a doubtful prediction.
-        final = distance < conv_tol or expected < conv_tol / 2
-        useful = _DRAFT_FRACTION * distance
-        if hamiltonian.basis.dense:
-            useful = max(useful, _OF_THE_NEXT * min(expected, distance / 2) * (previous > 0))
-        accuracy = None if final else min(useful, ceiling)
-        previous = distance
+            state = lower or mixer.update(step.state_in, step.state_out)
+        drafts.advance(change)
         del step  # its matrices would add to the peak memory of the next

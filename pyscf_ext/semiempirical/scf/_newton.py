@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from pyscf_ext._native import num_threads, serial_blas
+from pyscf_ext._native import serial_blas
 from pyscf_ext.density import Density, Orbitals
 from pyscf_ext.semiempirical.mixing import (
     ArrayAnderson,
@@ -42,8 +42,8 @@ _WINDOW = 40, 100, 400  # orbitals: the least, a fifth of all up to the second, 
 _BELOW = 0.7  # the share of them that is occupied
 _HOT = 8.0  # in kT: orbitals this near to the Fermi level respond strongly
 _DENSE_KERNEL = 400  # sites of a cluster up to which the kernel is a matrix
-_LARGE = 130  # orbitals from which a window pays at any gap, and is kept in float32,
-_SYMMETRIC = 1e-6  # unless the gap is below this: rounding would split a degenerate level
+_LARGE = 130  # orbitals from which a window pays at any gap, and is kept in float32
+_SYMMETRIC = 1e-9  # a gap that only symmetry makes so small
 # There is no solution with whole occupations if the model's stay fractional at this temperature.
 _FROZEN, _FRACTIONAL = 1e-5, 0.02
 
@@ -81,6 +81,7 @@ class NewtonMixer:
         self._calibrations, self._retreats = 0, _RETREATS
         self._distances: list[float] = []
         self._struggling = False
+        self._overlap: np.ndarray | None = None
         self._kernel: np.ndarray | None = None
         self._bonds: Bonds | None = None
         self._factors: tuple[np.ndarray, ...] = ()
@@ -118,6 +119,10 @@ class NewtonMixer:
         self._mixed = True
         mixed = self._anderson.extrapolate(state + trial.change, trial.change)
         return mixed if part == 1 else state + part * (mixed - state)
+
+    def lose_bias(self) -> None:
+        """Say that the next output is in float64, and earlier ones were not."""
+        self._anderson.keep_differences()
 
     def _forget(self) -> None:
         """Earlier steps no longer say anything about the next."""
@@ -165,7 +170,7 @@ class NewtonMixer:
                 return self._direct(residual, bonds, self._kernel)
         model = ResponseModel(kernel, bonds, windows, hamiltonian.orbital_site)
         # NumPy's threads gain nothing on these products, and would spin against the solver's.
-        threaded = windows and hamiltonian.basis.nao > _LARGE and num_threads() > 1
+        threaded = windows and hamiltonian.basis.nao > _LARGE
         with serial_blas() if threaded else nullcontext():
             return model.solve(residual, self.kt, min(self._length, self.distance))
 
@@ -180,26 +185,27 @@ class NewtonMixer:
 
     def _needs_windows(self, gap: float | None) -> bool:
         """In a small molecule a window costs as much as ten cycles, so it is a second resort."""
-        basis = self.hamiltonian.basis
-        if gap is None or self.shared_fermi or (basis.dense and basis.nao > _LARGE):
+        basis, sizes = self.hamiltonian.basis, self._distances
+        slow = len(sizes) > 2 and sizes[-1] > _SLOW * sizes[-3]
+        self._struggling |= slow or self._retreats < _RETREATS
+        if gap is None or self.shared_fermi:
+            return True
+        if gap < _SYMMETRIC and not self.kt:  # its rounding would split a level that is shared
+            return self._struggling and sizes[-1] > _FAR
+        if basis.dense and basis.nao > _LARGE:
             return True
         gap -= _HOT * self.kt
-        sizes = self._distances
-        slow = len(sizes) > 2 and sizes[-1] > _SLOW * sizes[-3]
-        self._struggling |= slow or gap < _NARROW_GAP or self._retreats < _RETREATS
+        self._struggling |= gap < _NARROW_GAP
         return gap < _WIDE_GAP and (self._struggling or not basis.dense)
 
     def _windows(self, step: Step) -> list[Window]:
-        hamiltonian, gap = self.hamiltonian, step.gap
+        hamiltonian = self.hamiltonian
         windows = []
         for spin, density in enumerate(step.densities):
             orbitals = self._frontier(density)
             if orbitals is None or len(orbitals.energies) < 2:
                 continue
-            columns = orbitals.coefficients
-            duals = self._with_overlap(columns)
-            if hamiltonian.basis.nao > _LARGE and (gap is None or gap > _SYMMETRIC):
-                columns, duals = _single(columns), _single(duals)
+            columns, duals = self._with_duals(orbitals.coefficients)
             windows.append(
                 Window(
                     *(orbitals.energies, orbitals.occupations, columns, duals),
@@ -223,8 +229,16 @@ class NewtonMixer:
                 return density.frontier(half + size // 5, half)
         return density.frontier(int(_BELOW * size), size - int(_BELOW * size))
 
-    def _with_overlap(self, columns: np.ndarray) -> np.ndarray:
-        hamiltonian = self.hamiltonian
-        if hamiltonian.basis.dense:
-            return blas.dgemm(1.0, hamiltonian.overlap.T, columns)
-        return hamiltonian.basis.domain.sum(np.ascontiguousarray(hamiltonian.overlap @ columns))
+    def _with_duals(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """C and S C; in float32 unless the system is small."""
+        basis, overlap = self.hamiltonian.basis, self.hamiltonian.overlap
+        rough = basis.nao > _LARGE
+        if basis.dense and rough:
+            if self._overlap is None:
+                self._overlap = overlap.astype(np.float32)
+            columns = _single(columns)
+            return columns, blas.sgemm(1.0, columns.T, self._overlap.T).T
+        if basis.dense:
+            return columns, blas.dgemm(1.0, overlap.T, columns)
+        duals = basis.domain.sum(np.ascontiguousarray(overlap @ columns))
+        return (_single(columns), _single(duals)) if rough else (columns, duals)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _NO_GAP = 1e-4  # hartree: which orbitals are occupied is then arbitrary
 _PATIENCE = 2.0  # seconds, after which a run on a terminal shows a bar
+_MUCH_MEMORY = 1000  # MB: a run that needs more says so at the default verbosity
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 
 
@@ -29,11 +30,18 @@ class Report:
         self._gaps: list[float] = []
         self._bar: tqdm | None = None
         self._first_change = 1.0
+        self._scanning = isinstance(options, lib.SinglePointScanner)
+
+    def start(self, natm: int, nao: int, solver: str, megabytes: float) -> None:
+        """A run begins, or begins again with another solver."""
+        self._gaps = []
+        say = self.log.note if megabytes > _MUCH_MEMORY and not self._scanning else self.log.info
+        say("%d atoms, %d orbitals, %s solver, about %.0f MB", natm, nao, solver, megabytes + 0.5)
 
     def cycle(self, number: int, step: Step, change: float) -> None:
-        if number == 1:
-            self._gaps, self._first_change = [], change
-        self._gaps.append(np.inf if step.gap is None else step.gap)
+        if not self._gaps:
+            self._first_change = change
+        self._gaps.append(np.inf if (gap := step.gap) is None else gap)
         seconds = time.perf_counter() - self._clock
         self.log.info(
             "cycle %3d  E = %.12f  change = %.2e  %.2f s", number, step.e_free, change, seconds
@@ -63,7 +71,7 @@ class Report:
     def success(self, step: Step, whole: bool) -> None:
         """`whole` says that the electrons are meant to fill whole orbitals."""
         options, log = self.options, self.log
-        note = log.info if isinstance(options, lib.SinglePointScanner) else log.note
+        note = log.info if self._scanning else log.note
         note("converged %s energy = %.15g", options._name, step.e_tot)
         if whole and self._gaps[-1] < _NO_GAP and not options.temperature:
             log.warn("The HOMO-LUMO gap is only %.1e hartree: %s.", self._gaps[-1], self._remedy())

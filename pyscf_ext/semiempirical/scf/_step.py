@@ -33,6 +33,11 @@ class Step:
         return any(density.draft for density in self.densities)
 
     @property
+    def single(self) -> bool:
+        """Whether orbitals were in float32."""
+        return any(d.window and d.window.coefficients.itemsize == 4 for d in self.densities)
+
+    @property
     def gap(self) -> float | None:
         """The smallest HOMO-LUMO gap within a spin, in hartree, if the solver knows it."""
         edges = [(density.homo, density.lumo) for density in self.densities]

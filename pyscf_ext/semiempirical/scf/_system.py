@@ -7,6 +7,7 @@ import numpy as np
 from pyscf_ext.density import Density, DensitySolver
 from pyscf_ext.semiempirical.matrices import Matrix
 from pyscf_ext.semiempirical.mixing import Mixer
+from pyscf_ext.semiempirical.scf import _threads
 from pyscf_ext.semiempirical.scf._step import Step
 from pyscf_ext.semiempirical.terms import ChargeHamiltonian, Hamiltonian, State
 
@@ -63,7 +64,8 @@ class System:
         hamiltonian = self.hamiltonian
         if not hamiltonian.basis.dense:
             hamiltonian.tolerance = _POTENTIAL_FRACTION * max(accuracy or 0.0, self.threshold)
-        focks, offset = hamiltonian.fock(state)
+        with _threads.between_solves(hamiltonian.basis):
+            focks, offset = hamiltonian.fock(state)
         densities = self.densities(focks, accuracy)
         dms = [self.domain.local(density.dm) for density in densities]
         e_tot = float(offset + hamiltonian.occupancy * sum(d.energy for d in densities))
@@ -82,7 +84,8 @@ class System:
         """The energy-weighted density matrix of each spin; None in an orthogonal basis."""
         if self._overlap is None:
             return None
-        return [self.domain.local(density.energy_weighted()) for density in step.densities]
+        with _threads.around_solver(self.hamiltonian.basis):
+            return [self.domain.local(density.energy_weighted()) for density in step.densities]
 
     def gradient(self, step: Step) -> np.ndarray:
         """The derivative (natm, 3) of `step.e_free` at fixed `step.state_in`."""

@@ -1,0 +1,244 @@
+"""Energy and forces of proteins, materials and molecules, beside DFTB+, MOPAC and tblite.
+
+The variable CRAMBIN_XYZ names the geometry of crambin (650 atoms, charge -1), which is not part of
+this repository; the coordinates of MOPAC's test Crambin_1SCF were used.
+"""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import _common
+import _dftbplus
+import ase.build
+import ase.io
+import nddo_mopac
+import numpy as np
+from pyscf import gto
+from pyscf.data import nist
+from pyscf.pbc import gto as pbc_gto
+
+from pyscf_ext import dftb, nddo, samples
+from pyscf_ext.dftb.parameters import SETS
+
+GEOMETRIES = Path(__file__).resolve().parent.parent / "tests" / "data" / "geometries"
+PEER = "DFTB+ 25.1"
+RADII = {"H": 1.2, "C": 1.7, "N": 1.55, "O": 1.5, "S": 1.8}  # Å
+DESCREENING = {"H": 0.85, "C": 0.72, "N": 0.79, "O": 0.85, "S": 0.96}
+SETTINGS = (
+    "Seconds for the energy and the forces, with charges converged to 1e-6 and otherwise default"
+    " options. Ours start from a new object in a running Python, which keeps the parameter tables"
+    " of its first run; DFTB+ is a process, and reads them each time."
+)
+
+
+class Case(NamedTuple):
+    title: str
+    source: str
+    params: str = "mio-1-1"
+    charge: int = 0
+    kelvin: float = 0
+    dielectric: float | None = None
+
+
+MOLECULES = [Case("Caffeine", "caffeine"), Case("C60", "c60"), Case("Deca-alanine", "ala10")]
+MATERIALS = [
+    Case("Helix of 16 alanines, cation, 300 K", "ala16_helix_cation", "3ob-3-1", 1, 300),
+    Case("Rutile slab", "rutile_slab", "tiorg-0-1"),
+    Case("BN nanotube", "bn_nanotube", "matsci-0-3"),
+    Case("Silicon", "silicon216", "pbc-0-3"),
+]
+PROTEINS = [
+    Case("Crambin in vacuum, 300 K", "crambin", charge=-1, kelvin=300),
+    Case("Crambin in a dielectric", "crambin", charge=-1, dielectric=78.4),
+]
+
+
+def build(atoms: samples.Atoms, lattice: np.ndarray | None = None, charge: int = 0) -> gto.MoleBase:
+    options = {"atom": atoms, "basis": {"default": [[0, [1.0, 1.0]]]}, "charge": charge}
+    return (
+        gto.M(verbose=0, **options)
+        if lattice is None
+        else pbc_gto.M(a=lattice, verbose=0, **options)
+    )
+
+
+def load(case: Case) -> gto.MoleBase | None:
+    if case.source in samples.names():
+        return build(samples.geometry(case.source), charge=case.charge)
+    path = (
+        os.environ.get("CRAMBIN_XYZ")
+        if case.source == "crambin"
+        else GEOMETRIES / f"{case.source}.xyz"
+    )
+    if not path:
+        print(f"Skipped {case.title}: set CRAMBIN_XYZ.", file=sys.stderr)
+        return None
+    atoms = ase.io.read(path)
+    lattice = atoms.cell[:] if atoms.pbc.any() else None
+    return build(list(zip(atoms.symbols, atoms.positions, strict=True)), lattice, case.charge)
+
+
+def with_forces(mf: dftb.DFTB | nddo.NDDO) -> tuple[dftb.DFTB | nddo.NDDO, np.ndarray]:
+    gradient = mf.run(max_memory=16000).Gradients().kernel()
+    assert mf.converged
+    return mf, gradient
+
+
+def ours(case: Case, mol: gto.MoleBase, solver: str = "auto") -> tuple[dftb.DFTB, np.ndarray]:
+    mf = dftb.DFTB(mol, case.params, solver)
+    return with_forces(mf.set(temperature=case.kelvin, dielectric=case.dielectric))
+
+
+def theirs(program: str, case: Case, mol: gto.MoleBase) -> _dftbplus.Result:
+    def values(table: dict[str, float]) -> str:
+        return "{\n" + "".join(f"{e} = {table[e]}\n" for e in set(mol.elements)) + "}"
+
+    lines = ["SCCTolerance = 1e-6", f"Filling = Fermi {{ Temperature [K] = {case.kelvin} }}"]
+    if derivatives := SETS[case.params].hubbard_derivatives:
+        lines += ["ThirdOrderFull = Yes", f"HubbardDerivs {values(derivatives)}"]
+        lines += [f"HCorrection = Damping {{ Exponent = {SETS[case.params].damping_exponent} }}"]
+    if case.dielectric:
+        lines += [
+            "Solvation = GeneralisedBorn {",
+            f"Solvent = FromConstants {{ Epsilon = {case.dielectric}",
+            "MolecularMass [amu] = 18; Density [kg/l] = 1 }",
+            "FreeEnergyShift = 0; BornScale = 1; BornOffset [AA] = 0.09",
+            f"Radii = Values [AA] {values(RADII)}",
+            f"Descreening = Values {values(DESCREENING)}",
+            "}",
+        ]
+    return _dftbplus.run(program, mol, case.params, "\n".join(lines))
+
+
+def beside_dftbplus(title: str, cases: list[Case], once: bool) -> None:
+    if not (program := _common.find_peer("dftb+", "DFTBPLUS")):
+        return
+    rows, headlines = [], []
+    for case in cases:
+        if (mol := load(case)) is None:
+            continue
+        works = {"ours": partial(ours, case, mol), "peer": partial(theirs, program, case, mol)}
+        slow = once and mol.natm > 180
+        mine, peer = _common.alternate(works, 3 if once else 5, ["peer"] * slow).values()
+        (mf, gradient), (tags, cycles) = mine.result, peer.result
+        rows.append(
+            [
+                *(case.title, mol.natm, mf.solver_used, f"{mf.cycles} / {cycles}", mine, peer),
+                _common.digits(peer.median / mine.median),
+                f"{abs(mf.e_free - tags['mermin_energy'][0]):.0e}",
+                f"{np.abs(gradient.ravel() + tags['forces']).max():.0e}",
+            ]
+        )
+        headlines.append(_common.headline(case.title, PEER, mine, peer, mol.natm))
+    header = ["System", "Atoms", "Solver", "Cycles, ours / DFTB+", "Ours", PEER, "Ratio"]
+    header += ["Energies differ by (hartree)", "Forces by (hartree/bohr)"]
+    if rows:
+        _common.report(title, SETTINGS, _common.table(header, rows), headlines=headlines)
+
+
+def crambin_pm6() -> None:
+    if (mol := load(PROTEINS[0])) is None or not _common.find_peer("mopac", "MOPAC"):
+        return
+    atoms = list(zip(mol.elements, mol.atom_coords() * nist.BOHR, strict=True))
+    keywords = "PM6 1SCF GRADIENTS NOMM GEO-OK CHARGE=-1 AUX(0,PRECISION=9)"
+    works = {
+        "ours": lambda: with_forces(nddo.NDDO(mol))[0],
+        "peer": lambda: nddo_mopac.run_mopac(keywords, atoms),
+    }
+    mine, peer = _common.alternate(works, once=["peer"]).values()
+    heat = nddo_mopac.numbers(peer.result, "HEAT_OF_FORMATION")[0]
+    mf, ratio = mine.result, _common.digits(peer.median / mine.median)
+    row = [mf.solver_used, mf.cycles, mine, peer, ratio, f"{mf.heat_of_formation - heat:.1e}"]
+    _common.report(
+        "NDDO: crambin",
+        f"Seconds for the PM6 energy and forces of 650 atoms. MOPAC ran `{keywords}`, with the BLAS"
+        f" {nddo_mopac.mopac_blas()}.",
+        _common.table(
+            ["Solver", "Cycles", "Ours", "MOPAC", "Ratio", "Heats differ by (kcal/mol)"], [row]
+        ),
+        headlines=[_common.headline("Crambin, PM6", "MOPAC 22.0.6", mine, peer, mol.natm)],
+    )
+
+
+def scanner_steps() -> None:
+    try:
+        from tblite.interface import Calculator
+    except ImportError:
+        return print("Skipped tblite: pip install tblite.", file=sys.stderr)
+    atoms, steps = ase.build.molecule("CH3CH2OH"), 200
+    mol = build(list(zip(atoms.symbols, atoms.positions, strict=True)))
+    path = atoms.positions + 0.01 * np.random.default_rng(0).normal(size=(steps, len(atoms), 3))
+    calculator = Calculator("GFN2-xTB", atoms.numbers, path[-1] / nist.BOHR)
+    calculator.set("verbosity", 0)
+    result = calculator.singlepoint()
+
+    def gfn2(coords: np.ndarray) -> None:
+        calculator.update(coords / nist.BOHR)
+        calculator.singlepoint(result)
+
+    methods = {"DFTB2": dftb.DFTB(mol), "DFTB3": dftb.DFTB(mol, "3ob-3-1"), "PM6": nddo.NDDO(mol)}
+    scanners: dict[str, Callable[[np.ndarray], object]] = {"tblite GFN2": gfn2}
+    scanners |= {name: mf.Gradients().as_scanner() for name, mf in methods.items()}
+    for scanner in scanners.values():
+        scanner(path[-1])
+    times = _common.alternate({n: lambda s=s: [*map(s, path)] for n, s in scanners.items()}, 5)
+    each = {
+        name: _common.Timing([t / steps for t in timing.seconds]) for name, timing in times.items()
+    }
+    _common.report(
+        "DFTB and NDDO: a scanner step of ethanol",
+        "Milliseconds for the energy and the forces, over 200 geometries with random displacements"
+        " of 0.01 Å. Every program starts from its last result, and has its default tolerance.",
+        _common.table(each, [[timing.text(1e3) for timing in each.values()]]),
+        headlines=[
+            _common.headline(
+                f"Ethanol, a step with {name}", "tblite GFN2", each[name], each["tblite GFN2"], 9
+            )
+            for name in methods
+        ],
+    )
+
+
+def solvated() -> None:
+    def rows() -> Iterator[list[object]]:
+        for name, make, repeat in SOLVATED:
+            mol = build(*make(repeat))
+            work = partial(ours, Case(name, ""), mol)
+            timing = _common.alternate({"": work}, 1)[""]
+            mf = timing.result[0]
+            yield [
+                name,
+                mol.natm,
+                mf.solver_used,
+                mf.cycles,
+                timing,
+                _common.digits(1e3 * timing.median / mol.natm),
+            ]
+
+    ours(MOLECULES[2], load(MOLECULES[2]), "local")  # loads the kernels and the parameters
+    _common.report(
+        "DFTB: a solvated peptide",
+        "The energy and the forces of periodic boxes, with mio-1-1 and default options.",
+        _common.table(["System", "Atoms", "Solver", "Cycles", "Seconds", "ms / atom"], rows()),
+    )
+
+
+SOLVATED = [
+    ("Water", samples.water_box, (2, 2, 2)),
+    ("Peptide in water", samples.solvated_peptide, (2, 2, 2)),
+    ("Peptide in water", samples.solvated_peptide, (4, 4, 5)),
+]
+
+if __name__ == "__main__":
+    _common.main(
+        molecules=partial(beside_dftbplus, "DFTB: molecules", MOLECULES, False),
+        materials=partial(beside_dftbplus, "DFTB: a helix and materials", MATERIALS, True),
+        crambin=partial(beside_dftbplus, "DFTB: crambin", PROTEINS, True),
+        crambin_pm6=crambin_pm6,
+        scanner=scanner_steps,
+        solvated=solvated,
+    )

@@ -72,8 +72,7 @@ def peers():
         "SP2: beside SciPy and diagonalisation",
         f"The orthogonalised DFTB Hamiltonian of {nocc // 4} periodic waters ({len(dense)}"
         " orbitals), threshold 1e-6. SP2 on SciPy's CSR matrices, whose product has one thread, is"
-        " given the exact spectral bounds. Targets: 20 times that, 15 times `eigh`, an error"
-        " within 2e-9.",
+        " given the exact spectral bounds.",
         _common.table(
             ["", "seconds", "steps", "relative energy error", "times SciPy", "times `eigh`"],
             [
@@ -144,8 +143,7 @@ def scaling():
     _common.report(
         "SP2: linear scaling",
         "Periodic water, threshold 1e-6. Memory is the peak above an idle process, with the"
-        " Hamiltonian. The boxes repeat one cell, so the energy per molecule should not change."
-        " Target: time and memory per molecule grow by at most 30%.",
+        " Hamiltonian. The boxes repeat one cell, so the energy per molecule should not change.",
         _common.table(
             ["molecules", "seconds", "ms each", "growth", "KiB each", "growth", "hartree each"],
             [

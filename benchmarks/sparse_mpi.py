@@ -74,12 +74,11 @@ def time_all(repeat):
 def ranks():
     names = ["SP2, midpoint", "SP2, SUMMA", "SCC-DFTB single point", "PM6 single point"]
     serial, parallel = on_ranks(1, 2, "time_all", 2), on_ranks(2, 1, "time_all", 2)
-    targets = ["1.25", "", "", ""]
     rows = [
-        [name, f"{one:.2f}", f"{two:.2f}", f"{two / one:.2f}", target, f"{abs(e2 / e1 - 1):.0e}"]
-        for name, target, (one, e1), (two, e2) in zip(names, targets, serial, parallel, strict=True)
+        [name, f"{one:.2f}", f"{two:.2f}", f"{two / one:.2f}", f"{abs(e2 / e1 - 1):.0e}"]
+        for name, (one, e1), (two, e2) in zip(names, serial, parallel, strict=True)
     ]
-    header = ["", "1 rank, 2 threads (s)", "2 ranks, 1 thread (s)", "ratio", "target"]
+    header = ["", "1 rank, 2 threads (s)", "2 ranks, 1 thread (s)", "ratio"]
     _common.report(
         "MPI: SP2 on two ranks and on two threads",
         "1,728 periodic waters. SP2 purifies the orthogonalised DFTB Hamiltonian at a threshold of"
@@ -151,7 +150,7 @@ def traffic():
         "MPI: traffic of one sparse product",
         "Counted, not timed: one square of the DFTB density of periodic water at a threshold of"
         " 1e-6, with 216 molecules per rank. MFLOP is the mean over ranks; the rest is the largest"
-        " of any rank. Target: the midpoint's traffic is flat from 27 ranks on, and SUMMA's grows.",
+        " of any rank.",
         _common.table(header, rows),
         *projection(counted[64], 64),
     )

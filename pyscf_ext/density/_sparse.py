@@ -24,7 +24,8 @@ from ._interface import Density, DensitySolver, M, Orbitals, UserMatrix
 from ._window import Demand, NoWindow, Spaces, Window, find_window
 
 NARROW_GAP = 0.03  # hartree; tuned on ionised peptides: below it, a mixer needs the window
-_SLOSHING = 0.08, 60  # a draft's window then reaches this far in hartree, or has this many levels
+# A draft's window then has this many levels below and above the Fermi level, within this range.
+_SLOSHING, _SLOSHING_RANGE = (45, 20), 0.1
 # At zero temperature a draft is smeared by this, in hartree. It shares a degenerate level, and no
 # more: a mixer needs the same answers from drafts as from final results.
 DRAFT_KT = 1e-7
@@ -197,13 +198,13 @@ def _thermal(problem: Problem[Own], levels: np.ndarray, first: int) -> Demand:
         change = expit((energies - fermi) / problem.kt * (1 if lower else -1))
         return np.minimum(_RESIDUAL * problem.tolerance / change.clip(1e-100), settled)
 
-    reach = problem.reach
+    low, high = fermi - problem.reach, fermi + problem.reach
     if problem.accuracy is not None:
-        nearest = np.sort(np.abs(levels - fermi))[: _SLOSHING[1]]
-        reach = max(
-            reach, min(_SLOSHING[0], nearest[-1] if len(nearest) == _SLOSHING[1] else np.inf)
-        )
-    return Demand(fermi - reach, fermi + reach, tolerance)
+        bounded, last = np.concatenate([[-np.inf], levels, [np.inf]]), ceil(problem.nocc) - first
+        ends = bounded.take([last + 1 - _SLOSHING[0], last + _SLOSHING[1]], mode="clip")
+        ends = ends.clip(fermi - _SLOSHING_RANGE, fermi + _SLOSHING_RANGE)
+        low, high = min(low, ends[0]), max(high, ends[1])
+    return Demand(low, high, tolerance)
 
 
 def _refilled(

@@ -1,13 +1,11 @@
 """The domain of a DFTB or NDDO calculation with `comm=`. Nothing here is called by users."""
 
-from typing import Any
-
 import numpy as np
 
 from pyscf_ext import _mpi
 from pyscf_ext.semiempirical.matrices import Domain, Summable
 from pyscf_ext.sparse import BlockMatrix
-from pyscf_ext.sparse.mpi import DistributedMatrix, Midpoint
+from pyscf_ext.sparse.mpi import DistributedMatrix, Midpoint, MidpointHolder
 
 __all__: list[str] = []
 
@@ -16,7 +14,11 @@ class MidpointDomain(Domain):
     """This rank builds and holds the blocks whose midpoints lie in its box."""
 
     def __init__(
-        self, comm: Any, sizes: np.ndarray, centers: np.ndarray, lattice: np.ndarray | None
+        self,
+        comm: _mpi.Communicator,
+        sizes: np.ndarray,
+        centers: np.ndarray,
+        lattice: np.ndarray | None,
     ) -> None:
         super().__init__(len(sizes))
         self._comm = _mpi.communicator(comm)
@@ -39,6 +41,4 @@ class MidpointDomain(Domain):
         return matrix.local
 
     def whole(self, local: BlockMatrix) -> BlockMatrix:
-        parts = local.block_rows(), local.indices, local.data
-        sizes = self._layout.sizes
-        return BlockMatrix.from_blocks(sizes, sizes, *map(self._comm.allgather, parts))
+        return MidpointHolder(self._layout).gathered(local)

@@ -11,13 +11,14 @@ This is the kernel of `BlockMatrix.product` without its checks: the blocks must 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 
 from pyscf_ext._native import load_kernel
 
 from ._matrix import BlockMatrix
-from .product import Recipe, Term, Weights, evaluate
+from .product import Recipe, Sum, Term, Weights, evaluate
 
 _blocks = load_kernel("pyscf_ext.sparse._blocks")
 
@@ -25,35 +26,92 @@ SCREEN = 0.7  # tuned on water and peptides: charges then err no more than witho
 _LONG_ROWS = 100  # blocks; tuned on water and crambin: with more, float32 repays its conversion
 
 
+Whole = TypeVar("Whole")
+Reduced = TypeVar("Reduced", float, np.ndarray)
+
+
+@dataclass(frozen=True)
+class Holder(Generic[Whole]):
+    """Who holds the blocks: here, one process. `mpi.MidpointHolder` has the same methods.
+
+    A part is the BlockMatrix of this rank's blocks, and a whole the matrix over all ranks.
+    """
+
+    def part(self, whole: Whole) -> BlockMatrix:
+        """This rank's blocks."""
+        return cast(BlockMatrix, whole)
+
+    def whole(self, part: BlockMatrix) -> Whole:
+        """The matrix whose sums, diagonal and products with vectors run over all ranks."""
+        return cast(Whole, part)
+
+    def owned(self, matrix: BlockMatrix) -> BlockMatrix:
+        """This rank's part of a matrix that every rank has."""
+        return matrix
+
+    def gathered(self, part: BlockMatrix) -> BlockMatrix:
+        """All ranks' blocks, on every rank."""
+        return part
+
+    def sum(self, value: Reduced) -> Reduced:
+        """The sum over ranks."""
+        return value
+
+    def max(self, value: float) -> float:
+        """The largest over ranks."""
+        return value
+
+    def evaluate(self, recipe: Recipe) -> Sum:
+        """This rank's part of a recipe whose matrices are parts."""
+        return evaluate(recipe)
+
+
 @dataclass(frozen=True)
 class Normed:
     """A matrix with the norms of its blocks and, if `combine` made it, two measures of its size."""
 
-    matrix: BlockMatrix
+    matrix: BlockMatrix  # this rank's part
     norms: np.ndarray  # float32
+    holder: Holder
     excess: float = np.inf  # the largest ratio of a block's norm to its tolerance
     size: float = np.inf  # the largest Frobenius norm of a block row
 
     @classmethod
-    def of(cls, matrix: BlockMatrix) -> "Normed":
-        """`matrix` with its norms."""
-        return cls(matrix, matrix.block_norms().astype(np.float32))
+    def of(cls, matrix: BlockMatrix, holder: Holder | None = None) -> "Normed":
+        """`matrix` with its norms; `holder` is that of a part."""
+        return cls(matrix, matrix.block_norms().astype(np.float32), holder or Holder())
+
+    def like(self, part: BlockMatrix) -> "Normed":
+        """Another matrix with the same holder."""
+        return self.of(part, self.holder)
+
+    @property
+    def whole(self) -> BlockMatrix:
+        """The matrix over all ranks, or one with the same algebra."""
+        return self.holder.whole(self.matrix)
 
     @cached_property
     def T(self) -> "Normed":
         """The transpose."""
-        return self.of(self.matrix.T)
+        return self.like(self.matrix.T)
 
     @cached_property
     def fingerprint(self) -> np.ndarray:
         """The product with fixed random signs, which shows how much any row has changed."""
         signs = np.random.default_rng(0).choice([-1.0, 1.0], self.matrix.shape[1])
-        return self.matrix.matvec(signs)
+        return self.whole.matvec(signs)
 
     @property
     def weights(self) -> Weights:
         """The norms alone, which do not keep the matrix's numbers in memory."""
         return self.matrix.indptr, self.matrix.indices, self.norms
+
+
+def weights_matrix(weights: Weights, scale: float = 1.0) -> BlockMatrix:
+    """`scale` times the weights of a matrix with as many block columns as rows, as 1 x 1 blocks."""
+    indptr, indices, norms = weights
+    ones, offsets = np.ones(len(indptr) - 1, np.int32), np.arange(len(indices) + 1, dtype=np.int64)
+    return BlockMatrix.unchecked(ones, ones, indptr, indices, offsets, scale * norms.astype(float))
 
 
 def largest_weights(weights: Sequence[Weights], least: float) -> Weights:
@@ -118,11 +176,16 @@ def combine(
         levels=levels,
         single=any(term.a.nblocks > _LONG_ROWS * len(term.a.row_sizes) for term in products),
     )
-    result = evaluate(recipe)
+    holder = terms[0][1].holder
+    result = holder.evaluate(recipe)
     matrix, squares = BlockMatrix.unchecked(*result.arrays), result.row_squares
     if symmetric:
-        squares = np.bincount(matrix.block_rows(), result.norms**2)
-    return Normed(matrix, result.norms, result.largest / cutoff.far, squares.max(initial=0) ** 0.5)
+        squares = np.bincount(matrix.block_rows(), result.norms**2, len(squares)).astype(float)
+    excess, size = (
+        holder.max(result.largest) / cutoff.far,
+        holder.sum(squares).max(initial=0) ** 0.5,
+    )
+    return Normed(matrix, result.norms, holder, excess, size)
 
 
 def product(cutoff: Cutoff, a: Normed, b: Normed | None, symmetric: bool = False) -> Normed:

@@ -3,6 +3,7 @@
 import io
 import subprocess
 import sys
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +39,10 @@ CASES = {
     "PM6 droplet": (lambda **kw: nddo.NDDO(molecule(12), **kw), (3,)),
     "PM6 cell": (lambda **kw: nddo.NDDO(cell(), **kw).set(overlap_taper=False), ()),
     "DFTB3 peptide in point charges": (embedded, ()),
+    "hot DFTB anion": (
+        lambda **kw: dftb.DFTB(molecule("ala3", charge=-2), **kw).set(temperature=1000),
+        (2,),
+    ),
     # One block: all ranks but one have no work.
     "DFTB radical": (lambda **kw: dftb.DFTB(molecule("methyl", spin=1), **kw), (2,)),
     "PM6 radical": (lambda **kw: nddo.NDDO(molecule("methyl", spin=1), **kw), (2,)),
@@ -49,9 +54,9 @@ def results(mf):
 
 
 def check_single_points(comm, folder, everything):
-    for name, (make, sizes) in CASES.items():
+    for (name, (make, sizes)), solver in product(CASES.items(), ("auto", "local")):
         if everything or comm.size in sizes:
-            mf = make(comm=comm)
+            mf = make(comm=comm, solver=solver)
             found, dense = results(mf), np.load(folder / f"{name}.npz")
             assert mf.converged, name
             assert found["energy"] == pytest.approx(dense["energy"], rel=2e-9), name

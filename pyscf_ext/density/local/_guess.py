@@ -8,11 +8,10 @@ import scipy.sparse
 
 from pyscf_ext.density._algebra import not_positive_definite
 from pyscf_ext.density.sp2._purify import purify
-from pyscf_ext.sparse import BlockMatrix
 from pyscf_ext.sparse.product import shared_workspace
 from pyscf_ext.sparse.weighted import Cutoff, Normed, combine, product
 
-from ._matrices import group_eigenvectors, selection, within_groups
+from ._matrices import group_eigenvectors, identity, selection, within_groups
 from ._orbitals import Orbitals, orthonormalized
 from ._rotation import LEAST_SPLITTING, LostState, NoGap
 
@@ -22,10 +21,10 @@ WEAK_COUPLING = 0.5  # the largest first rotation of fragments that count as sep
 _NEGLIGIBLE = 1e-2, 1e-3  # elements that decide no orbital: in molecules, and in silicon
 
 
-def _orthonormal_basis(sizes: np.ndarray, overlap: Normed | None, cutoff: Cutoff) -> Normed:
+def _orthonormal_basis(fock: Normed, overlap: Normed | None, cutoff: Cutoff) -> Normed:
     """Rows that are orthonormal within about the cutoff, and as like the atomic ones as may be."""
     if overlap is None:
-        return Normed.of(BlockMatrix.identity(sizes))
+        return identity(fock)
     try:
         rows = within_groups(overlap, lambda stack: np.linalg.inv(np.linalg.cholesky(stack)))
         return orthonormalized(rows, overlap, cutoff, 2 * cutoff.far)
@@ -40,16 +39,16 @@ def fragment_guess(fock: Normed, overlap: Normed | None, nocc: int) -> Orbitals 
     interact weakly.
     """
     sizes, cutoff = fock.matrix.row_sizes, Cutoff.uniform(3e-3)
-    basis = _orthonormal_basis(sizes, overlap, cutoff)
+    basis = _orthonormal_basis(fock, overlap, cutoff)
     weighted = product(cutoff, basis, fock)
     turn = group_eigenvectors(product(cutoff, weighted, basis.T))
     basis, weighted = product(cutoff, turn, basis), product(cutoff, turn, weighted)
-    levels = weighted.matrix.row_dots(basis.matrix)
+    levels = fock.holder.sum(weighted.matrix.row_dots(basis.matrix))
     filled = np.zeros(len(levels), bool)
     filled[np.argsort(levels, kind="stable")[:nocc]] = True
     if levels[~filled].min(initial=np.inf) - levels[filled].max(initial=-np.inf) < CLOSED_SHELL:
         return None
-    lower, upper = selection(sizes, filled), selection(sizes, ~filled)
+    lower, upper = selection(sizes, filled, fock.holder), selection(sizes, ~filled, fock.holder)
     occupied, virtual = product(cutoff, lower, basis), product(cutoff, upper, basis)
     rotation = combine(
         cutoff,
@@ -110,25 +109,26 @@ def projected_guess(
     `resolution`, those that are this close to the Fermi level may be filled or not.
     """
     sizes, cutoff = fock.matrix.row_sizes, Cutoff.uniform(1e-4)
-    basis = _orthonormal_basis(sizes, overlap, cutoff)
-    orthogonal = product(cutoff, product(cutoff, basis, fock), basis.T, symmetric=True).matrix
+    basis = _orthonormal_basis(fock, overlap, cutoff)
+    orthogonal = product(cutoff, product(cutoff, basis, fock), basis.T, symmetric=True).whole
     with shared_workspace():
         density = purify(orthogonal, nocc, cutoff.far, resolution=resolution)
     if density.reason:
         raise NoGap("purification finds no gap")
-    purified = Normed.of(density.x)
+    purified = fock.like(fock.holder.part(density.x))
     # Natural orbitals mislead where the groups hold the weak bonds and cut the strong ones.
-    turns = group_eigenvectors(purified), Normed.of(BlockMatrix.identity(sizes))
+    turns = group_eigenvectors(purified), identity(fock)
     for negligible, turn in itertools.product(_NEGLIGIBLE, turns):
         projector = product(cutoff, product(cutoff, turn, purified), turn.T)
-        filled = _assign(projector.matrix.filtered(negligible).to_scipy(), negligible)
+        large = fock.holder.gathered(projector.matrix.filtered(negligible))
+        filled = _assign(large.to_scipy(), negligible)
         if filled.sum() == density.rank:
             break
     else:
         raise LostState("the purified density is no projector")
     del density, purified, orthogonal
     basis = product(cutoff, turn, basis)
-    lower, upper = selection(sizes, filled), selection(sizes, ~filled)
+    lower, upper = selection(sizes, filled, fock.holder), selection(sizes, ~filled, fock.holder)
     spaces = product(cutoff, lower, projector), combine(cutoff, (1, upper), (-1, upper, projector))
     occupied, virtual = (
         product(cutoff, orthonormalized(rows, None, cutoff, 1e-3), basis) for rows in spaces

@@ -48,7 +48,7 @@ def orthonormalized(rows: Normed, overlap: Normed | None, cutoff: Cutoff, goal: 
         if not error.size < 1e3:
             break
         # Eigenvalues above 3 would diverge; after one step none is above 1.
-        bound = 1 + error.matrix.abs_row_sums().max(initial=0) if cycle == 0 else 1.0
+        bound = 1 + error.whole.abs_row_sums().max(initial=0) if cycle == 0 else 1.0
         scale = min(1.0, 2.2 / bound)
         root = scale**0.5
         rows = combine(cutoff, (root * (3 - scale) / 2, rows), (-root * scale / 2, error, rows))
@@ -64,9 +64,9 @@ def _projected(rows: Normed, fock: Normed, rough: Cutoff) -> tuple[Normed, Norme
     f = product(rough, product(rough, rows, fock), rows.T, symmetric=True)
     group = f.matrix.block_rows()
     own, count = group == f.matrix.indices, len(f.matrix.row_sizes)
-    squares = np.bincount(group[own], f.norms[own] ** 2, count)
+    squares = f.holder.sum(np.bincount(group[own], f.norms[own] ** 2, count).astype(float))
     orbital_group = np.repeat(np.arange(count), f.matrix.row_sizes)
-    if (squares - np.bincount(orbital_group, f.matrix.diagonal() ** 2, count)).max() < MIXED**2:
+    if (squares - np.bincount(orbital_group, f.whole.diagonal() ** 2, count)).max() < MIXED**2:
         return rows, f
     turn, exact = group_eigenvectors(f), Cutoff.uniform(1e-14)
     return product(exact, turn, rows), product(exact, product(exact, turn, f), turn.T)
@@ -125,7 +125,7 @@ class Orbitals:
         if gap < WIDE_GAP:
             homo, lumo = levels.edges()
             gap = lumo - homo
-        self.own_levels = f_oo.matrix.diagonal(), f_vv.matrix.diagonal()
+        self.own_levels = f_oo.whole.diagonal(), f_vv.whole.diagonal()
         softest = _SOFTEST_WITH_WINDOW if self.crossing else _SOFTEST
         before, self.softness = self.softness, float(np.clip(gap / WIDE_GAP, softest, 1))
         if self.softness < before / 4:

@@ -36,7 +36,7 @@ class Levels:
         Lanczos's method runs until its error, at most about width (ln n / 2 steps)^2, cannot
         change whether they are `least_gap` apart.
         """
-        spaces = self.f_oo.matrix, self.f_vv.matrix
+        spaces = self.f_oo.whole, self.f_vv.whole
         for steps in 25, 100, 400:
             nodes = [lanczos(f, steps).nodes if f.shape[0] else np.zeros(0) for f in spaces]
             homo, lumo = nodes[0].max(initial=-np.inf), nodes[1].min(initial=np.inf)
@@ -57,10 +57,10 @@ class Levels:
         groups = np.arange(len(fock.matrix.row_sizes))
         highest, lowest = np.full(len(groups), -np.inf), np.full(len(groups), np.inf)
         for f, extreme, result in (self.f_oo, np.maximum, highest), (self.f_vv, np.minimum, lowest):
-            extreme.at(result, np.repeat(groups, f.matrix.row_sizes), f.matrix.diagonal())
+            extreme.at(result, np.repeat(groups, f.matrix.row_sizes), f.whole.diagonal())
         near = fock.norms > COUPLED
         gaps = lowest[fock.matrix.indices[near]] - highest[fock.matrix.block_rows()[near]]
-        return float(min(gaps.min(initial=np.inf), (lowest - highest).min()))
+        return -fock.holder.max(-min(gaps.min(initial=np.inf), (lowest - highest).min()))
 
     def rotation(self, residual: Normed, goal: Cutoff, reduction: float) -> Normed:
         """K with K F_vv - F_oo K = residual, by preconditioned conjugate gradients.
@@ -70,25 +70,25 @@ class Levels:
         Iteration stops at the tolerance `goal`, or when the error has shrunk by `reduction`.
         """
         f_oo, f_vv, fine = self.f_oo, self.f_vv, goal * INNER
-        levels = f_oo.matrix.diagonal(), f_vv.matrix.diagonal(), LEAST_SPLITTING
+        levels = f_oo.whole.diagonal(), f_vv.whole.diagonal(), LEAST_SPLITTING
         update = direction = combine(fine, (1.0, residual), levels=levels)
         enough = max(1 / INNER, reduction * update.excess)
         if update.excess <= enough:
             return update
-        r, k, old = residual.matrix, None, 0.0
+        r, k, old, total = residual.matrix, None, 0.0, residual.holder.sum
         for _ in range(MAX_ITERATIONS):
-            new = r.dot(update.matrix)
+            new = total(r.dot(update.matrix))
             if old:
-                direction = Normed.of(update.matrix.add(direction.matrix, 1.0, new / old))
+                direction = residual.like(update.matrix.add(direction.matrix, 1.0, new / old))
             p = direction.matrix
             image = combine(fine * INNER, (1.0, direction, f_vv), (-1.0, f_oo, direction)).matrix
-            curvature = p.dot(image)
+            curvature = total(p.dot(image))
             if not curvature > 0:
                 raise LostState("an occupied level is not below every virtual one")
-            length, old = r.dot(p) / curvature, new
+            length, old = total(r.dot(p)) / curvature, new
             k = length * p if k is None else k.add(p, 1.0, length)
             r = r.add(image, 1.0, -length)
-            update = combine(fine, (1.0, Normed.of(r)), levels=levels)
+            update = combine(fine, (1.0, residual.like(r)), levels=levels)
             if update.excess <= enough:
-                return combine(fine, (1.0, Normed.of(k)), (1.0, update))
+                return combine(fine, (1.0, residual.like(k)), (1.0, update))
         raise LostState("the rotation between occupied and virtual orbitals does not converge")

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pyscf_ext._native import serial_blas
-from pyscf_ext.density._algebra import ASYMMETRY, UserMatrix, as_array, check_symmetric
+from pyscf_ext.density._algebra import ASYMMETRY, Matrix, UserMatrix, as_array, check_symmetric
 from pyscf_ext.density._interface import Density, M, OverlapCache
 from pyscf_ext.density._sparse import NARROW_GAP, Problem, Projection, SparseSolver
 from pyscf_ext.density._window import Spaces
@@ -15,7 +15,7 @@ from pyscf_ext.sparse import BlockMatrix
 from pyscf_ext.sparse.weighted import Cutoff, Normed, combine, largest_weights, product
 
 from ._guess import fragment_guess, projected_guess
-from ._matrices import INNER, meeting_weights
+from ._matrices import INNER, holder_of, meeting_weights
 from ._orbitals import PRODUCT_SHARE, ROUGH, Orbitals, orthonormalized, overlap_error
 from ._rotation import LEAST_SPLITTING, LostState, NoGap
 
@@ -58,11 +58,11 @@ class Solution:
     cutoff: Cutoff
     pattern: BlockMatrix | None
 
-    def _in_atomic_basis(self, columns: Normed, right: Normed, cutoff: Cutoff) -> BlockMatrix:
+    def _in_atomic_basis(self, columns: Normed, right: Normed, cutoff: Cutoff) -> Matrix:
         """columns right. The weights are symmetric, so that screening keeps the result so."""
         if (pattern := self.pattern) is None:
             weights = columns.weights, self.rows.weights, self.fock.weights
-            return product(replace(cutoff, weights=weights), columns, right, True).matrix
+            return product(replace(cutoff, weights=weights), columns, right, True).whole
         wanted = self.fock.matrix  # the energy needs these blocks too
         if not all(
             map(np.array_equal, (wanted.indptr, wanted.indices), (pattern.indptr, pattern.indices))
@@ -73,12 +73,12 @@ class Solution:
             (1.0, columns, right),
             symmetric=True,
             pattern=wanted,
-        ).matrix
+        ).whole
 
-    def density(self) -> BlockMatrix:
+    def density(self) -> Matrix:
         return self._in_atomic_basis(self.rows.T, self.rows, self.cutoff * 0.5)
 
-    def energy_weighted(self) -> BlockMatrix:
+    def energy_weighted(self) -> Matrix:
         """C^T (C F C^T) C. Forces need less than the energy's tolerance in near blocks."""
         rows, columns = self.rows, self.rows.T
         cutoff = replace(self.cutoff, near=max(self.cutoff.near, 1e-3 * self.cutoff.far)) * INNER
@@ -90,12 +90,12 @@ class Solution:
 class _Projector:
     """`Spaces.project` from the orbitals, with their own levels as the preconditioner."""
 
-    occupied: BlockMatrix
-    virtual: BlockMatrix
+    occupied: Matrix
+    virtual: Matrix
     levels: tuple[np.ndarray, np.ndarray]
 
     @cached_property
-    def _columns(self) -> tuple[BlockMatrix, BlockMatrix]:
+    def _columns(self) -> tuple[Matrix, Matrix]:
         return self.virtual.T, self.occupied.T
 
     def __call__(
@@ -108,7 +108,7 @@ class _Projector:
         return self._columns[lower].matvec(part), lengths
 
 
-class LocalSolver(SparseSolver[BlockMatrix]):
+class LocalSolver(SparseSolver[Matrix]):
     """Local occupied and virtual orbitals, in linear time for a sparse Hamiltonian in hartree.
 
     The method is that of Scemama, Renon and Rapacioli (2014). The blocks of the Hamiltonian are the
@@ -177,30 +177,31 @@ class LocalSolver(SparseSolver[BlockMatrix]):
         overlap: UserMatrix | None,
         threshold: float,
         pattern: UserMatrix | None,
-    ) -> Problem[BlockMatrix]:
-        f = (
-            fock
-            if isinstance(fock, BlockMatrix)
-            else BlockMatrix.from_dense(as_array(fock, "fock"))
-        )
-        sizes = f.row_sizes
-        check_symmetric(_with_blocks(f, "fock", sizes), "fock", max(ASYMMETRY, threshold))
-        wanted = (
-            None if pattern is None or f is not fock else _with_blocks(pattern, "pattern", sizes)
-        )
+    ) -> Problem[Matrix]:
+        holder = holder_of(fock)
+        f = BlockMatrix.from_dense(fock) if isinstance(fock, np.ndarray) else holder.part(fock)
+        sizes, is_array = f.row_sizes, isinstance(fock, np.ndarray)
+        whole = holder.whole(_with_blocks(f, "fock", sizes))
+        check_symmetric(whole, "fock", max(ASYMMETRY, threshold))
+        wanted = None
+        if pattern is not None and not is_array:
+            wanted = holder.whole(_with_blocks(holder.part(pattern), "pattern", sizes))
         s = self._normed_overlap = None  # frees the old one first
         if overlap is not None:
             s = self._normed_overlap = self._overlap.get(_checked_overlap, overlap, sizes.tobytes())
+            if s.holder != holder:
+                raise TypeError("overlap is not divided among the ranks as fock is.")
 
-        def export(matrix: BlockMatrix) -> UserMatrix:
-            if f is not fock:
-                return matrix.to_dense()
+        def export(matrix: Matrix) -> UserMatrix:
+            if is_array:
+                return holder.part(matrix).to_dense()
             return matrix if wanted is None else matrix.restricted(wanted)
 
-        return Problem(f, None if s is None else s.matrix, wanted, export, nocc, threshold)
+        return Problem(whole, None if s is None else s.whole, wanted, export, nocc, threshold)
 
-    def _project(self, problem: Problem[BlockMatrix]) -> Projection[BlockMatrix]:
-        f, s, threshold = Normed.of(problem.fock), self._normed_overlap, problem.threshold
+    def _project(self, problem: Problem[Matrix]) -> Projection[Matrix]:
+        holder, s, threshold = holder_of(problem.fock), self._normed_overlap, problem.threshold
+        f = Normed.of(holder.part(problem.fock), holder)
         # The cut is on the norms of blocks, so in tiny ones it would drop larger elements.
         wanted = Tolerances.of(threshold / 2, min(5.0, f.matrix.row_sizes.mean()) * threshold)
         if problem.accuracy is not None:
@@ -214,8 +215,8 @@ class LocalSolver(SparseSolver[BlockMatrix]):
             if not draft:
                 cutoff = self._polish(orbitals, f, s, wanted.far)
             rows = orbitals.occupied
-            project = _Projector(rows.matrix, orbitals.virtual.matrix, orbitals.own_levels)
-            spaces = Spaces(f.matrix, problem.overlap, rows.matrix.shape[0], project)
+            project = _Projector(rows.whole, orbitals.virtual.whole, orbitals.own_levels)
+            spaces = Spaces(f.whole, problem.overlap, rows.matrix.shape[0], project)
         except LostState as error:
             self._orbitals, self._failure = None, type(error)
             reason = (
@@ -224,12 +225,12 @@ class LocalSolver(SparseSolver[BlockMatrix]):
             )
             cutoff = Cutoff.uniform(1.0)
             rows = combine(cutoff, (0.0, f))
-        solution = Solution(rows, f, cutoff, problem.pattern)
+        solution = Solution(rows, f, cutoff, problem.pattern and holder.part(problem.pattern))
         dm = solution.density()
         homo, lumo = (edge if np.isfinite(edge) else None for edge in gap or (np.inf, np.inf))
         density = Density(
             dm=dm,
-            energy=dm.dot(f.matrix),
+            energy=dm.dot(f.whole),
             cycles=self._steps,
             converged=not reason,
             reason=reason,
@@ -242,7 +243,7 @@ class LocalSolver(SparseSolver[BlockMatrix]):
 
     def _ground_state(
         self,
-        problem: Problem[BlockMatrix],
+        problem: Problem[Matrix],
         fock: Normed,
         overlap: Normed | None,
         wanted: Tolerances,
@@ -274,7 +275,7 @@ class LocalSolver(SparseSolver[BlockMatrix]):
     def _relax(
         self,
         orbitals: Orbitals,
-        problem: Problem[BlockMatrix],
+        problem: Problem[Matrix],
         fock: Normed,
         overlap: Normed | None,
         wanted: Tolerances,
@@ -321,11 +322,14 @@ class LocalSolver(SparseSolver[BlockMatrix]):
         if orbitals.bonded:
             # By symmetry, an orbital can vanish on a group whose orbitals it is coupled to.
             # And the errors of all bonded neighbours count as much as the group's own.
-            weights = [*cutoff.weights, meeting_weights(orbitals.occupied)]
+            weights = [
+                *cutoff.weights,
+                meeting_weights(orbitals.occupied, cutoff.near / cutoff.far),
+            ]
             cutoff = replace(cutoff, weights=[largest_weights(weights, cutoff.near / cutoff.far)])
         orbitals.occupied = orthonormalized(orbitals.occupied, overlap, cutoff, 0.1 * cutoff.far)
         # Along a trajectory the orbitals slowly mix among themselves, and spread.
-        blocks = orbitals.occupied.matrix.nblocks
+        blocks = round(fock.holder.sum(float(orbitals.occupied.matrix.nblocks)))
         if self._first_blocks[0] != far:
             self._first_blocks = far, blocks
         elif blocks > LARGEST_GROWTH * self._first_blocks[1]:
@@ -343,10 +347,12 @@ def _with_blocks(matrix: object, name: str, sizes: np.ndarray) -> BlockMatrix:
 
 def _checked_overlap(overlap: UserMatrix, sizes: bytes) -> Normed:
     blocks = np.frombuffer(sizes, np.int32)
-    if not isinstance(overlap, BlockMatrix):
+    if not isinstance(overlap, BlockMatrix) and not hasattr(overlap, "layout"):
         overlap = BlockMatrix.from_dense(as_array(overlap, "overlap"), blocks)
-    check_symmetric(matrix := _with_blocks(overlap, "overlap", blocks), "overlap")
-    return Normed.of(matrix)
+    holder = holder_of(overlap)
+    result = Normed.of(_with_blocks(holder.part(overlap), "overlap", blocks), holder)
+    check_symmetric(result.whole, "overlap")
+    return result
 
 
 def _can_start(
@@ -361,6 +367,8 @@ def _can_start(
     if orbitals is None or abs(orbitals.occupied.matrix.shape[0] - nocc) > spare:
         return False
     rows = orbitals.occupied
-    if not np.array_equal(rows.matrix.col_sizes, fock.matrix.row_sizes):
+    if rows.holder != fock.holder or not np.array_equal(
+        rows.matrix.col_sizes, fock.matrix.row_sizes
+    ):
         return False
     return not moved or overlap_error(rows, overlap, Cutoff.uniform(0.02)).size < LARGEST_JUMP

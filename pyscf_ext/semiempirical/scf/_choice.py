@@ -41,7 +41,8 @@ class SolverChoice(Options):
     def _solver_name(self, geometry: Geometry, nao: int, nspin: int) -> str:
         name, need = self.solver, self._megabytes("dense", geometry, nao)
         if self.comm is not None:
-            return "sp2"
+            name = self._choose_solver(geometry, nao) if name == "auto" else name
+            return "sp2" if name == "dense" else name
         if name == "auto":
             name = self._choose_solver(geometry, nao)
             if name == "dense" and need > self.max_memory:

@@ -68,8 +68,8 @@ class Options(lib.StreamObject):
             raise ValueError(f"mixing={self.mixing} must be at most 1.")
         if self.init_guess and self.chkfile is None:
             raise ValueError(f"init_guess={self.init_guess!r} needs a chkfile.")
-        if self.comm is not None and self.solver not in ("auto", "sp2"):
-            raise ValueError(f"solver={self.solver!r} does not run on MPI. Use solver='sp2'.")
+        if self.comm is not None and self.solver == "dense":
+            raise ValueError(f"solver={self.solver!r} does not run on MPI. Use 'local' or 'sp2'.")
 
     def _nspin(self, geometry: Geometry) -> int:
         """2 if each spin has its own orbitals, else 1."""

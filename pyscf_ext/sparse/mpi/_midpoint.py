@@ -54,8 +54,8 @@ class _Operand:
 
     rules: np.ndarray
 
-    def __init__(self, matrix: BlockMatrix, role: int, x: np.ndarray) -> None:
-        self.role, self.x = role, x
+    def __init__(self, matrix: BlockMatrix, role: int, x: np.ndarray, name: str) -> None:
+        self.role, self.x, self._name = role, x, name
         self.data = matrix.data if len(matrix.data) else np.zeros(1)
         listed, self.lengths = _halo.survey(matrix, x, num_threads())
         self.parcels = [_Parcel(listed, matrix.offsets)]
@@ -63,7 +63,7 @@ class _Operand:
 
     def reserve(self, count: int) -> tuple[np.ndarray, int]:
         """Room for `count` elements, and its offset. The kernel may read a little beyond it."""
-        name = f"halo {self.role & LEFT} {len(self._buffers)}"
+        name = f"{self._name} {self.role & LEFT} {len(self._buffers)}"
         self._buffers.append(buffer := scratch(name, 8 * count + _PADDING).view(np.float64))
         buffer[count : count + _PADDING // 8] = 0
         return buffer[:count], (buffer.ctypes.data - self.data.ctypes.data) // 8
@@ -92,6 +92,25 @@ class _Operand:
         data = scratch(name, 8 * targets[-1]).view(np.float64)[: targets[-1]]
         _halo.pack(self.data, sources, targets, data, num_threads())
         return [np.array([len(listed), len(data)], np.int64), listed, data]
+
+
+@dataclass
+class _Halos:
+    """The two factors of a product, and the (list, offsets, roles) of their parcels in this box."""
+
+    a: BlockMatrix
+    b: BlockMatrix
+    operands: list[_Operand]
+    parts: list[list[tuple]]
+
+    def factors(self, rows: np.ndarray, number: np.ndarray) -> list[BlockMatrix]:
+        """Both, on the block `rows` alone, whose new numbers are `number`. They copy no data."""
+        result = []
+        for own, which, role in (self.a, 0, LEFT), (self.b, -1, RIGHT):
+            pattern = _halo.compress(self.parts[which], role, number, len(rows))
+            sizes = own.row_sizes[rows], own.col_sizes[rows]
+            result.append(own.unchecked(*sizes, *pattern, self.operands[which].data))
+        return result
 
 
 class Midpoint(Layout):
@@ -226,22 +245,26 @@ class Midpoint(Layout):
             partners = highest
         return parts
 
-    def _product(self, a: BlockMatrix, b: BlockMatrix, request: Request) -> Product:
-        if self._comm.size == 1:
-            return request.run(a, b)
+    def _exchange(self, a: BlockMatrix, b: BlockMatrix, request: Request, name: str) -> _Halos:
+        """Fetch the blocks that this box needs for a b, into the scratch memory `name`."""
         factors = [(a, LEFT | RIGHT)] if a is b else [(a, LEFT), (b, RIGHT)]
-        operands = [_Operand(matrix, role, self._boxes.x) for matrix, role in factors]
+        operands = [_Operand(matrix, role, self._boxes.x, name) for matrix, role in factors]
         least_sum, pushes = self._plan(operands, request)
         self.pushes = tuple(max(counts) for counts in pushes)
         for axis, counts in enumerate(pushes):
             for operand in operands:
                 self._push(operand, axis, counts)
-        parts = self._postfilter(operands, least_sum)
+        return _Halos(a, b, operands, self._postfilter(operands, least_sum))
+
+    def _product(self, a: BlockMatrix, b: BlockMatrix, request: Request) -> Product:
+        if self._comm.size == 1:
+            return request.run(a, b)
+        halos = self._exchange(a, b, request, "halo")
 
         # The kernel sees only the block rows in play here, however many the whole matrix has.
         used = np.zeros(len(self.sizes), bool)
         used[self._diagonal] = True
-        for listed, _, roles in (part for factor in parts for part in factor):
+        for listed, _, roles in (part for factor in halos.parts for part in factor):
             _halo.mark(listed, roles, used.view(np.uint8))
         others = request.c, request.pattern, request.weights
         for matrix in others:
@@ -260,15 +283,10 @@ class Midpoint(Layout):
             sizes = whole.row_sizes[rows], whole.col_sizes[rows]
             return whole.unchecked(*sizes, *pattern, whole.offsets, whole.data)
 
-        def factor(whole: BlockMatrix, which: int, role: int) -> BlockMatrix:
-            indptr, indices, offsets = _halo.compress(parts[which], role, number, len(rows))
-            sizes = whole.row_sizes[rows], whole.col_sizes[rows]
-            return whole.unchecked(*sizes, indptr, indices, offsets, operands[which].data)
-
         c, pattern, weights = map(renumbered, others)
-        result = request._replace(c=c, pattern=pattern, weights=weights).run(
-            factor(a, 0, LEFT), factor(b, -1, RIGHT), [part[rows] for part in self._window]
-        )
+        left, right = halos.factors(rows, number)
+        request = request._replace(c=c, pattern=pattern, weights=weights)
+        result = request.run(left, right, [part[rows] for part in self._window])
         mine = result.matrix
         indptr = np.repeat(mine.indptr, np.diff(rows, prepend=-1, append=len(used)))
         matrix = mine.unchecked(

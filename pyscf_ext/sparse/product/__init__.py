@@ -1,5 +1,5 @@
 """The one screened product of block-sparse matrices. `BlockMatrix.product` is its checked form."""
 
-from ._driver import Recipe, Term, Weights, evaluate, scratch, shared_workspace
+from ._driver import Recipe, Sum, Term, Weights, evaluate, scratch, shared_workspace
 
-__all__ = ["Recipe", "Term", "Weights", "evaluate", "scratch", "shared_workspace"]
+__all__ = ["Recipe", "Sum", "Term", "Weights", "evaluate", "scratch", "shared_workspace"]

@@ -1,0 +1,72 @@
+"""Time and memory for each atom of large DFTB calculations, with forces.
+
+python benchmarks/dftb_scaling.py [peptide] [large_peptide] [water] [droplet] [--write]
+"""
+
+import _common
+import numpy as np
+from pyscf import gto
+from pyscf.pbc import gto as pbc_gto
+
+from pyscf_ext import dftb, samples
+
+CONV_TOL = 1e-5
+SETTINGS = (
+    f"SCC-DFTB (mio-1-1) with local orbitals, conv_tol={CONV_TOL:g}, energy and forces. Memory is"
+    " the peak of a fresh process above what it held with the Mole built."
+)
+HEADER = ["", "atoms", "cycles", "seconds", "ms an atom", "KiB an atom", "hartree an atom"]
+
+
+def measure(sample, arguments, repeat):
+    made = getattr(samples, sample)(*arguments)
+    options = {"basis": {"default": [[0, [1.0, 1.0]]]}, "verbose": 0, "max_memory": 10**6}
+    if isinstance(made, tuple):
+        mol = pbc_gto.M(atom=made[0], a=made[1], **options)
+    else:
+        mol = gto.M(atom=made, **options)
+    dftb.DFTB(gto.M(atom=samples.geometry("ala3"), **options), solver="local").run()
+    idle = _common.peak_bytes()
+
+    def solve():
+        mf = dftb.DFTB(mol, "mio-1-1", solver="local").run(conv_tol=CONV_TOL)
+        assert mf.converged and np.isfinite(mf.Gradients().kernel()).all()
+        return mf.cycles, mf.e_tot
+
+    return mol.natm, _common.alternate({"": solve}, repeat)[""], idle
+
+
+def row(name, sample, *arguments, repeat=1):
+    (natm, timing, idle), peak = _common.in_fresh_process(measure, sample, arguments, repeat)
+    cycles, energy = timing.result
+    each = timing.text(1e3 / natm), f"{(peak - idle) / natm / 1024:.0f}", f"{energy / natm:.9f}"
+    return name, natm, cycles, timing.text(), *each
+
+
+def section(title, *rows):
+    _common.report(f"DFTB: {title}", SETTINGS, _common.table(HEADER, rows))
+
+
+def peptide():
+    section(
+        "a solvated peptide beside water",
+        row("deca-alanine in water", "solvated_peptide", (2, 2, 2), repeat=3),
+        row("water", "water_box", (2, 2, 2), repeat=3),
+    )
+
+
+def large_peptide():
+    section("a large box of peptides", row("deca-alanine in water", "solvated_peptide", (4, 4, 5)))
+
+
+def water():
+    boxes = (3, 3, 2), (4, 4, 4)
+    section("boxes of water", *(row("box", "water_box", box) for box in boxes))
+
+
+def droplet():
+    section("a droplet on the mesh", row("droplet", "water_droplet", 13824, False))
+
+
+if __name__ == "__main__":
+    _common.main(peptide=peptide, large_peptide=large_peptide, water=water, droplet=droplet)

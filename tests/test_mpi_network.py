@@ -1,0 +1,106 @@
+"""Whole calculations over TCP, and ranks that die. As a script, what the ranks run."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import sysconfig
+
+import numpy as np
+import pytest
+from mpi_launch import ENVIRONMENT, TESTS, launch
+from pyscf import gto, mcscf, scf
+
+from pyscf_ext import _mpi, dftb, fci, mrci, samples
+
+pytestmark = pytest.mark.slow
+
+
+def droplet(**options):
+    return dftb.DFTB(gto.M(atom=samples.water_droplet(12), verbose=0), **options)
+
+
+def over_tcp(ranks, *arguments):
+    mpiexec = shutil.which("mpiexec", path=sysconfig.get_path("scripts"))
+    if not (mpiexec and shutil.which("ip") and shutil.which("unshare")):
+        pytest.skip("needs Linux, iproute2 and the mpich wheel")
+    if subprocess.run(["unshare", "--user", "--map-root-user", "--net", "true"]).returncode:
+        pytest.skip("this machine does not let a user make network namespaces")
+    command = [
+        "bash",
+        TESTS / "namespaces.sh",
+        mpiexec,
+        ranks,
+        sys.executable,
+        __file__,
+        *arguments,
+    ]
+    path = os.pathsep.join(filter(None, [str(TESTS), os.environ.get("PYTHONPATH")]))
+    env = {**os.environ, **ENVIRONMENT, "PYTHONPATH": path}
+    return subprocess.run(list(map(str, command)), env=env, capture_output=True, text=True)
+
+
+def calculations():
+    comm = _mpi.communicator().raw
+    mol = gto.M(atom=samples.geometry("water"), basis="6-31g", verbose=0)
+    mf = scf.RHF(mol).run()
+    comm.Bcast(mf.mo_coeff)
+    mc = mcscf.CASCI(mf, 8, 8)
+    serial = mc.kernel()[0]
+    mc.ci, mc.fcisolver = None, fci.mpi.FCISolver(mol, comm=comm)
+    assert mc.kernel()[0] == pytest.approx(serial, abs=1e-8)
+    space = {"frozen": 1, "ras1": 2, "ras2": 4, "holes": 2, "particles": 2}
+    shared, serial = (mrci.RASCI(mf, **space).run(comm=c).e_tot for c in (comm, None))
+    assert shared == pytest.approx(serial, abs=1e-8)
+    dense = droplet(solver="dense").run()
+    for solver in "local", "sp2":
+        found = droplet(solver=solver, comm=comm).run()
+        assert found.e_tot == pytest.approx(dense.e_tot, abs=1e-8)
+        assert np.abs(found.Gradients().kernel() - dense.Gradients().kernel()).max() < 1e-5
+
+
+def killed(path):
+    """Rank 1 dies in the fourth cycle, with no chance to say so."""
+    comm, solve = _mpi.communicator().raw, dftb.DFTB._prepare
+
+    def prepare(self):
+        system = solve(self)
+        step, cycles = system.step, iter(range(3))
+
+        def dying(*arguments):
+            if next(cycles, None) is None and comm.rank == 1:
+                os.kill(os.getpid(), signal.SIGKILL)
+            return step(*arguments)
+
+        system.step = dying
+        return system
+
+    dftb.DFTB._prepare = prepare
+    droplet(solver="local", comm=comm).run(chkfile=path)
+
+
+def resumed(path):
+    found = droplet(solver="local", comm=_mpi.communicator().raw)
+    found.run(chkfile=path, init_guess="chk")
+    cold = droplet(solver="local").run()
+    assert found.converged and found.cycles < cold.cycles
+    assert found.e_tot == pytest.approx(cold.e_tot, abs=1e-8)
+
+
+def test_results_over_tcp_equal_the_serial_ones():
+    result = over_tcp(2, "calculations")
+    assert result.returncode == 0, result.stdout + result.stderr
+    lines = [line.split() for line in result.stdout.splitlines() if line.startswith("received")]
+    assert len(lines) == 2 and all(int(count) > 10**5 for _, count in lines)
+
+
+def test_a_killed_rank_ends_the_job_and_its_checkpoint_resumes_on_more(tmp_path):
+    result = over_tcp(2, "killed", tmp_path / "scf.h5")
+    assert result.returncode != 0
+    assert "signal 9" in result.stdout + result.stderr
+    launch(3, __file__, "resumed", tmp_path / "scf.h5")
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])

@@ -74,7 +74,7 @@ class MRCI(RestrictedCI):
     Attributes:
         follow: True gives the roots that resemble the states of `mc` (those of this spin and irrep,
             in their order), and False the lowest roots. None: True only if `mc` was made with
-            `state_specific_`, or for an irrep of a linear molecule that D2h does not tell apart.
+            `state_specific_`, or has the symmetry of a linear molecule or an atom.
     """
 
     follow: bool | None = None
@@ -144,7 +144,8 @@ class MRCI(RestrictedCI):
             )  # fmt: skip
         follow = self.follow
         if follow is None:
-            hidden = _orbitals.is_hidden(mc.mol, vars(mc.fcisolver).get("wfnsym"))
+            # One irrep of D2h holds several of a linear molecule, such as Sigma and Delta.
+            hidden = self.wfnsym is None and _orbitals.has_more_symmetry(mc.mol)
             specific = isinstance(mc.fcisolver, StateSpecificFCISolver) and mc.fcisolver.state > 0
             follow = bool(hidden or specific) and len(known) >= self.nroots
         if follow and len(known) < self.nroots:

@@ -76,6 +76,11 @@ def group_name(mol: gto.Mole) -> str:
     return _D2H_OF.get(mol.groupname, mol.groupname) if mol.symmetry else "C1"
 
 
+def has_more_symmetry(mol: gto.Mole) -> bool:
+    """Whether the molecule's group is a linear one, or that of an atom."""
+    return bool(mol.symmetry) and mol.groupname in _D2H_OF
+
+
 def orbital_irreps(mol: gto.Mole, mo: np.ndarray) -> np.ndarray:
     """(nmo,) the irreps in `group_name`."""
     if group_name(mol) == "C1":
@@ -96,7 +101,7 @@ def irrep_id(mol: gto.Mole, wfnsym: int | str) -> int:
     found = {name.lower(): g for name, g in table.items()}.get(str(wfnsym).lower())
     if found is None and not isinstance(wfnsym, str):
         found = _checks.integer(wfnsym, "wfnsym")
-    elif found is None and mol.symmetry and mol.groupname in _D2H_OF:
+    elif found is None and has_more_symmetry(mol):
         try:
             found = symm.irrep_name2id(mol.groupname, wfnsym)
         except (KeyError, ValueError, IndexError, RuntimeError):
@@ -108,15 +113,6 @@ def irrep_id(mol: gto.Mole, wfnsym: int | str) -> int:
             f" {', '.join(table)}.{advice}"
         )
     return int(found)
-
-
-def is_hidden(mol: gto.Mole, wfnsym: int | str | None) -> bool:
-    """Whether an irrep of a linear molecule or an atom shares its D2h irrep with another."""
-    if wfnsym is None or not mol.symmetry or mol.groupname not in _D2H_OF:
-        return False
-    number = symm.irrep_name2id(mol.groupname, wfnsym) if isinstance(wfnsym, str) else wfnsym
-    # Sigma-minus states have the D2h irrep of a component of Delta.
-    return number >= 10 or number in (1, 4)
 
 
 def frozen_orbitals(frozen: Frozen, nmo: int) -> np.ndarray:
@@ -155,6 +151,8 @@ def hamiltonian(
     method: SCF | CASBase, orbitals: Orbitals, space: Space, budget: Budget
 ) -> Hamiltonian:
     """The Hamiltonian of the correlated orbitals, in the field of the filled ones."""
+    if isinstance(method, SCF):  # a second-order solver may have fitted its Hessian alone
+        method = method.remove_soscf()
     filled, mo = (orbitals.mo_coeff[:, own] for own in (orbitals.filled, orbitals.correlated))
     field = _checks.real_array(method.get_hcore(), "The core Hamiltonian", ndim=2)
     constant = float(method.energy_nuc())

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pyscf import gto, symm
+from pyscf import gto, lib, symm
 from pyscf.lib import logger
 from pyscf.mcscf.casci import CASBase
 from pyscf.scf.hf import SCF
@@ -43,6 +43,13 @@ def corrections(correlation: np.ndarray, weight: np.ndarray, electrons: int) -> 
     root = np.sqrt(electrons**2 + 2 * electrons * (cosine**-2 - 1))
     pople = correlation * (electrons * (1 / cosine + 1) / (root + electrons) - 1)
     return [davidson, davidson / np.where(weight > 0, weight, np.nan), pople]
+
+
+class _Scanner(lib.SinglePointScanner):
+    def __call__(self, mol_or_geom: gto.Mole | ArrayLike) -> PerRoot:
+        self._method(mol_or_geom)
+        self.mol = self._method.mol
+        return self.kernel()
 
 
 class RestrictedCI(Properties):
@@ -180,6 +187,19 @@ class RestrictedCI(Properties):
 
         return LinearOperator((space.size,) * 2, multiply, multiply, dtype=float)
 
+    def as_scanner(self) -> "RestrictedCI":
+        """A copy that, called with a Mole or a geometry, runs the whole calculation there.
+
+        The call returns `e_tot`. Orbitals start from the last ones, as in PySCF's scanners.
+        """
+        if isinstance(self, _Scanner):
+            return self
+        if self._mo_coeff is not None:
+            raise NotImplementedError("A scanner makes its own orbitals: set mo_coeff to None.")
+        scanner = lib.set_class(self.copy(), (_Scanner, type(self)), f"{type(self).__name__}_Scanner")
+        scanner._method = self._method.as_scanner()
+        return scanner
+
     def _describe(self, space: Space) -> str:
         irrep = symm.irrep_id2name(_orbitals.group_name(self._method.mol), space.wfnsym)
         return (
@@ -262,9 +282,10 @@ class RestrictedCI(Properties):
         log.timer(type(self).__name__, *start)
         self._forget()
         self._solution = Solution(self._method.mol.copy(), orbitals, space, result.vectors)
-        self._report(result, sum(space.nelec), log)
+        self._report(result, space, log)
 
-    def _report(self, result: Result, electrons: int, log: logger.Logger) -> None:
+    def _report(self, result: Result, space: Space, log: logger.Logger) -> None:
+        electrons, singles_and_doubles = sum(space.nelec), space.particles == 2 >= space.holes
         added = corrections(result.energies - result.references, result.weights, electrons)
         values = (
             result.energies, result.references, result.converged, None, result.partners,
@@ -278,7 +299,7 @@ class RestrictedCI(Properties):
                 "%s root %d  E = %.12f  E+Q = %.12f  reference weight %.4f",
                 type(self).__name__, k, energy, energy + added[0][k], result.weights[k],
             )  # fmt: skip
-            if result.weights[k] < _WEAK_REFERENCE:
+            if singles_and_doubles and result.weights[k] < _WEAK_REFERENCE:
                 log.warn(
                     "Root %d has the weight %.2f in the reference space: it is less correlated than"
                     " the others, and its corrections mean little. Take a larger active space.",

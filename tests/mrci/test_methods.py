@@ -100,11 +100,11 @@ def test_state_averaged_and_density_fitted():
         assert energy == pytest.approx(expected, abs=1e-10)
 
 
-def test_integrals_that_are_not_stored():
-    mf = mean_field().copy()
-    expected = mrci.RASCI(mf).kernel()
-    mf._eri = None
-    assert mrci.RASCI(mf).kernel() == pytest.approx(expected, abs=1e-10)
+def test_exact_integrals_that_are_not_stored():
+    expected = mrci.RASCI(mean_field(), 1).kernel()
+    fitted_hessian = scf.RHF(mean_field().mol).newton().density_fit().run(conv_tol=1e-12)
+    for mf in (mean_field().copy().set(_eri=None), fitted_hessian):
+        assert mrci.RASCI(mf, 1).kernel() == pytest.approx(expected, abs=1e-7)
 
 
 def test_a_state_specific_reference_is_followed():
@@ -116,6 +116,15 @@ def test_a_state_specific_reference_is_followed():
     root = list(lowest.reference_root).index(followed.reference_root)
     assert root > 0
     assert followed.e_tot == pytest.approx(lowest.e_tot[root], abs=1e-8)
+
+
+def test_a_sigma_state_is_not_replaced_by_the_delta_state_below_it():
+    mc = mcscf.CASCI(mean_field("O 0 0 0; O 0 0 1.2", "sto-3g", spin=2, symmetry=True), 2, (1, 1))
+    mc.fcisolver.wfnsym = "A1g"
+    sigma = mrci.MRCI(mc.run(), frozen=4).run()
+    both = mrci.MRCI(mc, frozen=4).run(nroots=2)
+    assert sigma.e_ref == pytest.approx(mc.e_tot, abs=1e-8)
+    assert sigma.e_tot == pytest.approx(both.e_tot[1], abs=1e-8)
 
 
 def test_transition_properties_across_irreps():
@@ -142,6 +151,15 @@ def test_transition_properties_across_irreps():
     density = excited.make_rdm1(ao_repr=True)
     np.testing.assert_allclose(orbitals * numbers @ orbitals.T, density, atol=1e-12)
     np.testing.assert_allclose(numbers[3:7].round(), [2, 1, 1, 0])
+
+
+def test_a_scanner_runs_everything_again():
+    def hydrogen(distance):
+        return mrci.MRCI(mcscf.CASSCF(mean_field(f"H 0 0 0; H 0 0 {distance}").copy(), 2, 2).run())
+
+    start = hydrogen(0.8)
+    assert start.as_scanner()("H 0 0 0; H 0 0 1.1") == pytest.approx(hydrogen(1.1).kernel(), abs=1e-8)
+    assert start.e_tot is None
 
 
 def test_the_log_has_each_cycle_and_tells_of_no_convergence():

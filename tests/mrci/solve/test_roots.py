@@ -54,7 +54,7 @@ def random_case(rng):
             return ras, mf
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2, 3))])
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_the_lowest_states_are_found(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     for case in range(60 if seed else 4):

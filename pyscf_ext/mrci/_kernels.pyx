@@ -6,7 +6,7 @@ import numpy as np
 from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
 from cython.parallel cimport prange, threadid
 from libc.stdint cimport int8_t, int32_t, int64_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemm
 
 cdef extern from "tiles.h" nogil:
@@ -20,7 +20,7 @@ cdef extern from "tiles.h" nogil:
 cdef enum:
     NIRREP = 8
     PANEL = 64  # columns at a time: two tiles of AVX-512
-    COUPLED = 128  # external configurations at a time, so that their determinants stay in cache
+    RUN = 128  # elements of a row that go to dgemm at a time, so that all the rows stay in cache
 
 PANEL_WIDTH = PANEL
 
@@ -463,6 +463,29 @@ def multiply_dense(const double[:, :] d, const double[:, :] rows, double[:, :] g
                   <double *>&d[0, 0], &ldd, &zero, &g[0, first], &ldg)
 
 
+cdef void multiply_run(double *matrix, const int64_t *rows, int count, int n, const double *ci,
+                       double *sigma, double *d) noexcept nogil:
+    cdef double one = 1, zero = 0
+    cdef double *g = d + count * n
+    cdef int i, k
+    for i in range(count):
+        memcpy(d + i * n, ci + rows[i], n * sizeof(double))
+    dgemm(b"N", b"N", &n, &count, &count, &one, d, &n, matrix, &count, &zero, g, &n)
+    for i in range(count):
+        for k in range(n):
+            sigma[rows[i] + k] += g[i * n + k]
+
+
+def multiply_rows(double[:, ::1] matrix, const int64_t[::1] rows, int64_t length,
+                  const double[::1] ci, double[::1] sigma, int threads):
+    """sigma += matrix ci, over the rows of this length that begin at `rows`."""
+    cdef double[:, ::1] panels = np.empty((threads, 2 * RUN * rows.shape[0]))
+    cdef int64_t first
+    for first in prange(0, length, RUN, nogil=True, schedule="static", num_threads=threads):
+        multiply_run(&matrix[0, 0], &rows[0], rows.shape[0], min(RUN, length - first), &ci[first],
+                     &sigma[first], &panels[threadid(), 0])
+
+
 cdef struct Coupling:
     double *u
     const int32_t *inner
@@ -482,7 +505,7 @@ cdef void couple_one(Coupling *c, double *x, const int64_t *rows, double *block,
     cdef double one = 1, zero = 0
     cdef const int32_t *columns
     while first < c.nouter:
-        n = min(COUPLED, c.nouter - first)
+        n = min(RUN, c.nouter - first)
         if not back:
             dgemm(b"N", b"N", &n, &c.ndet, &c.ncsf, &one, x + first, &c.nouter, c.u, &c.ncsf,
                   &zero, block, &n)
@@ -510,7 +533,7 @@ def couple(x, ci, offsets, u, inner, outer, const int64_t[:, ::1] rows, columns,
         <double *>at(u), <int32_t *>at(inner), <int32_t *>at(outer), <int32_t *>at(columns),
         <int64_t *>at(offsets), <double *>at(ci), u.shape[0], u.shape[1], x.shape[2])
     cdef double *functions = <double *>at(x)
-    cdef double[:, ::1] blocks = np.empty((threads, c.ndet * min(COUPLED, c.nouter) + 8))
+    cdef double[:, ::1] blocks = np.empty((threads, c.ndet * min(RUN, c.nouter) + 8))
     cdef int64_t i, width = <int64_t>c.ncsf * c.nouter
     for i in prange(rows.shape[0], nogil=True, schedule="static", num_threads=threads):
         couple_one(&c, functions + i * width, &rows[i, 0], &blocks[threadid(), 0], back)

@@ -33,9 +33,11 @@ class _ActiveState:
         if ci is not None and alpha < beta:
             ci, alpha, beta = ci.T, beta, alpha
         while ci is not None and alpha - beta < spin and beta and alpha < ncas:
-            ci = sum(
-                cre_a(des_b(ci, ncas, (alpha, beta), p), ncas, (alpha, beta - 1), p)
-                for p in range(ncas)
+            ci = np.asarray(
+                sum(
+                    cre_a(des_b(ci, ncas, (alpha, beta), p), ncas, (alpha, beta - 1), p)
+                    for p in range(ncas)
+                )
             )
             alpha, beta = alpha + 1, beta - 1
         if ci is None or alpha - beta != spin or np.linalg.norm(ci) < 0.5:
@@ -204,7 +206,7 @@ class RASCI(RestrictedCI):
     def _sizes(self, occupations: np.ndarray) -> tuple[int, int, int]:
         """RAS1, RAS2 and RAS3, among the orbitals that are not frozen."""
 
-        def size(name: str, default: int) -> int:
+        def size(name: str, default: int | np.integer) -> int:
             value = vars(self)[name]
             return max(int(default), 0) if value is None else _checks.integer(value, name)
 
@@ -226,7 +228,7 @@ class RASCI(RestrictedCI):
         frozen = _orbitals.frozen_orbitals(self.frozen, nmo)
         filled = frozen[occupations[frozen] > 1.9]
         if (
-            occupations[np.setdiff1d(frozen, filled)] > (0.1 if np.ndim(self.frozen) else -1)
+            occupations[np.setdiff1d(frozen, filled)] > (0.1 if np.iterable(self.frozen) else -1)
         ).any():
             raise ValueError(
                 f"frozen={self.frozen} includes orbitals with the occupations"

@@ -106,7 +106,7 @@ def irrep_id(mol: gto.Mole, wfnsym: int | str) -> int:
             found = symm.irrep_name2id(mol.groupname, wfnsym)
         except (KeyError, ValueError, IndexError, RuntimeError):
             found = None
-    if found not in table.values():
+    if found is None or found not in table.values():
         advice = "" if mol.symmetry else " The molecule was built without symmetry."
         raise ValueError(
             f"wfnsym={wfnsym!r} is no irrep of {group}, the group that is used. Use one of:"

@@ -74,7 +74,7 @@ class Properties(lib.StreamObject):
 
     def _vector(self, state: State | None) -> np.ndarray:
         solution = self._solved()
-        if np.ndim(state) > 0:
+        if state is not None and np.ndim(state) > 0:
             return checked_vector(np.asarray(state), "The vector", solution.space)
         root = 0 if state is None else _checks.integer(state, "The root")
         if root >= len(solution.vectors):

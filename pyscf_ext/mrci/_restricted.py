@@ -25,6 +25,10 @@ from pyscf_ext.mrci.solve._solve import Result, Solve
 from pyscf_ext.mrci.space._space import Space
 from pyscf_ext.mrci.space._spin import SpinBasis
 
+if TYPE_CHECKING:
+    from pyscf_ext._mpi import Communicator
+
+Vectors = np.ndarray | Sequence[np.ndarray] | None
 PerRoot = float | np.ndarray  # a number for one root, and an array for several
 
 _RESULTS = (
@@ -32,6 +36,9 @@ _RESULTS = (
     "reference_overlap", "davidson_correction", "renormalized_davidson_correction",
     "pople_correction",
 )  # fmt: skip
+# A solve fills about half of max_space, so rounding takes about a quarter of the residual. On
+# ethylene, water and N2 that costs no cycle.
+_ERROR_SHARE = 0.5
 _WEAK_REFERENCE = 0.5  # below this weight Pople's formula has no value, and Davidson's no meaning
 
 
@@ -43,6 +50,13 @@ def corrections(correlation: np.ndarray, weight: np.ndarray, electrons: int) -> 
     root = np.sqrt(electrons**2 + 2 * electrons * (cosine**-2 - 1))
     pople = correlation * (electrons * (1 / cosine + 1) / (root + electrons) - 1)
     return [davidson, davidson / np.where(weight > 0, weight, np.nan), pople]
+
+
+def _listed(vectors: Vectors) -> list[np.ndarray]:
+    if vectors is None:
+        return []
+    several = isinstance(vectors, list | tuple | np.ndarray) and all(map(np.ndim, vectors[:1]))
+    return list(vectors) if several else [np.asarray(vectors)]
 
 
 class _Scanner(lib.SinglePointScanner):
@@ -99,7 +113,7 @@ class RestrictedCI(Properties):
     tau: float | None = None
     chkfile: PathLike | None = None
     chk_interval: float = 300.0
-    comm: object = None
+    comm: "Communicator | None" = None
 
     if TYPE_CHECKING:
         e_tot: PerRoot
@@ -122,7 +136,7 @@ class RestrictedCI(Properties):
         self._forget()
 
     def _forget(self) -> None:
-        vars(self).update(dict.fromkeys(_RESULTS), converged=False, _solution=None, _ci=None)
+        self.__dict__.update(dict.fromkeys(_RESULTS), converged=False, _solution=None, _ci=None)
 
     @property
     def mo_coeff(self) -> np.ndarray:
@@ -196,7 +210,9 @@ class RestrictedCI(Properties):
             return self
         if self._mo_coeff is not None:
             raise NotImplementedError("A scanner makes its own orbitals: set mo_coeff to None.")
-        scanner = lib.set_class(self.copy(), (_Scanner, type(self)), f"{type(self).__name__}_Scanner")
+        scanner = lib.set_class(
+            self.copy(), (_Scanner, type(self)), f"{type(self).__name__}_Scanner"
+        )
         scanner._method = self._method.as_scanner()
         return scanner
 
@@ -217,12 +233,10 @@ class RestrictedCI(Properties):
         return Davidson(
             self.compression, bound=self.bound, tau=self.tau, tol=self.conv_tol,
             tol_residual=self.conv_tol_residual, max_cycle=self.max_cycle,
-            max_space=self.max_space, batch=1, verbose=logger.QUIET,
+            max_space=self.max_space, error_share=_ERROR_SHARE, batch=1, verbose=logger.QUIET,
         )  # fmt: skip
 
-    def kernel(
-        self, ci0: ArrayLike | Sequence[ArrayLike] | None = None, nroots: int | None = None
-    ) -> PerRoot:
+    def kernel(self, ci0: Vectors = None, nroots: int | None = None) -> PerRoot:
         """Solve, and return `e_tot`. With `comm`, every rank must call it.
 
         Args:
@@ -238,9 +252,7 @@ class RestrictedCI(Properties):
             self._solve(ci0, ranks, log)
         return self.e_tot
 
-    def _solve(
-        self, ci0: ArrayLike | Sequence[ArrayLike] | None, ranks: Ranks, log: logger.Logger
-    ) -> None:
+    def _solve(self, ci0: Vectors, ranks: Ranks, log: logger.Logger) -> None:
         start = (logger.process_clock(), logger.perf_counter())
         nroots, davidson = _checks.integer(self.nroots, "nroots", 1), self._davidson()
         orbitals, space = self._problem(ranks)
@@ -252,9 +264,7 @@ class RestrictedCI(Properties):
             )
         budget = _memory.divide(space, nroots, self.max_memory, len(orbitals.mo_coeff), ranks.size)
         davidson.max_memory = budget.davidson
-        several = isinstance(ci0, list | tuple) and not (ci0 and np.isscalar(ci0[0]))
-        listed = [] if ci0 is None else ci0 if several or np.ndim(ci0) == 2 else [ci0]
-        guesses = [checked_vector(x, "ci0", space) for x in listed]  # type: ignore[union-attr]
+        guesses = [checked_vector(x, "ci0", space) for x in _listed(ci0)]
         stored = 0 if self.chkfile is None else _checkpoint.count(self.chkfile, space)
         options = (davidson.tol, davidson.tol_residual, davidson.max_cycle, davidson.max_space)
         task = (space, nroots, len(guesses), stored, self.chkfile is None, options)

@@ -140,7 +140,7 @@ def _factorise(
             break
         left, values, right = np.linalg.svd(upper[own, own])
         change[own, own] = left[:, values < smallest] @ right[values < smallest]
-        rank += np.count_nonzero(values < smallest)
+        rank += int((values < smallest).sum())
         upper[own, own] += change[own, own]
         lower[rest, own] = np.linalg.solve(upper[own, own].T, upper[rest, own].T).T
         upper[rest] -= lower[rest, own] @ upper[own]
@@ -185,7 +185,9 @@ def _strings(sizes: Sizes, counts: Counts, norb: int) -> np.ndarray:
 def _dot(bra: Expansions, ket: Expansions) -> Callable[[Blocks, Blocks], float]:
     """The sum over the determinants that both sides have."""
     if bra.sizes == ket.sizes:
-        return lambda left, right: sum(np.vdot(left[k], right[k]) for k in left if k in right)
+        return lambda left, right: sum(
+            float(np.vdot(left[k], right[k])) for k in left if k in right
+        )
 
     @cache
     def shared(spin: int, left: Counts, right: Counts) -> tuple[np.ndarray, np.ndarray]:
@@ -207,7 +209,7 @@ def _dot(bra: Expansions, ket: Expansions) -> Callable[[Blocks, Blocks], float]:
 
 def _rewritten(side: Expansions, matrices: list[np.ndarray]) -> Iterator[tuple[float, Blocks]]:
     alpha = beta = _Rewriter(matrices[0], side.sizes[0])
-    if side.sizes[0] != side.sizes[1] or not np.array_equal(*matrices):
+    if side.sizes[0] != side.sizes[1] or not np.array_equal(matrices[0], matrices[1]):
         beta = _Rewriter(matrices[1], side.sizes[1])
     for k in range(side.count):
         yield alpha.factor * beta.factor, beta(alpha(side.blocks(k)))

@@ -158,7 +158,9 @@ def test_a_scanner_runs_everything_again():
         return mrci.MRCI(mcscf.CASSCF(mean_field(f"H 0 0 0; H 0 0 {distance}").copy(), 2, 2).run())
 
     start = hydrogen(0.8)
-    assert start.as_scanner()("H 0 0 0; H 0 0 1.1") == pytest.approx(hydrogen(1.1).kernel(), abs=1e-8)
+    assert start.as_scanner()("H 0 0 0; H 0 0 1.1") == pytest.approx(
+        hydrogen(1.1).kernel(), abs=1e-8
+    )
     assert start.e_tot is None
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from pyscf_ext._native import num_threads, serial_blas
 from pyscf_ext.fci.space import NIRREP
@@ -11,6 +12,8 @@ from pyscf_ext.mrci.sigma._pairs import ALPHA, ALPHAS, BETA, BETAS, OPPOSITE, Fo
 from pyscf_ext.mrci.sigma._sweep import Batch, Sweep, sweeps
 from pyscf_ext.mrci.space._space import Space, Spins
 from pyscf_ext.mrci.space._spin import SpinBasis, kernels
+
+_MOST_TABULATED = 1 << 22  # enough for CISD with 40 occupied orbitals
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,11 @@ def kinds(space: Space, pure: bool) -> dict[Spins, float]:
     if pure and space.spin < 2:
         return {OPPOSITE: 3.0}
     return {OPPOSITE: 1.0, ALPHAS: 2.0, BETAS: 2.0}
+
+
+def tabulated_elements(space: Space) -> int:
+    """The most elements that matrices between rows may have together."""
+    return min(space.size // 4, _MOST_TABULATED)
 
 
 class Product:
@@ -141,8 +149,39 @@ class Operator:
         return self.product.used_rows()
 
     def _plan(self) -> None:
-        threads = self.product.threads
-        self._work = [(s, batch) for s in self.product.sweeps for batch in s.batches(threads)]
+        self._work: list[tuple[Sweep, Batch]] = []
+        self._matrices: list[tuple[Sweep, np.ndarray, np.ndarray, int]] = []
+        for sweep in self.product.sweeps:
+            batches = sweep.batches(self.product.threads)
+            if not self._tabulate(sweep, batches):
+                self._work += [(sweep, batch) for batch in batches]
+
+    def _tabulate(self, sweep: Sweep, batches: list[Batch]) -> bool:
+        """Replace a sweep over internal pairs by its matrices between rows, if that is cheaper.
+
+        So it is for the few, long rows of CISD. One product with unit columns gives the matrices.
+        """
+        if sweep.level or sum(sweep.split) < self.basis.space.particles:
+            return False
+        sector = self.basis.space.sectors[sweep.split]
+        counts = np.bincount(sector.irrep, minlength=NIRREP) * (sweep.counts > 0)
+        held = sum(table[1].size for table in self._matrices)
+        if (
+            (counts > sweep.counts).any()
+            or counts**2 @ sweep.counts > sweep.costs.sum()
+            or held + counts @ counts > tabulated_elements(self.basis.space)
+        ):
+            return False
+        rows = {g: self.offsets[sector.rows][sector.irrep == g] for g in np.flatnonzero(counts)}
+        for own in rows.values():
+            self.ci[own + np.arange(own.size)] = 1.0
+        with serial_blas():
+            for batch in batches:
+                self.product.add(sweep, batch, self.ci, self.offsets, self.sigma)
+        for g, own in rows.items():
+            matrix = sliding_window_view(self.sigma, own.size)[own]
+            self._matrices.append((sweep, matrix, own, int(sweep.counts[g])))
+        return True
 
     def _particles(self, x: np.ndarray) -> int:
         """The most external electrons of any function in x. A guess has few."""
@@ -150,8 +189,11 @@ class Operator:
 
     def _multiply(self, particles: int) -> None:
         for sweep, batch in self._work:
-            if sweep.particles <= particles:
+            if sum(sweep.split) <= particles:
                 self.product.add(sweep, batch, self.ci, self.offsets, self.sigma)
+        for sweep, *table in self._matrices:
+            if sum(sweep.split) <= particles:
+                kernels.multiply_rows(*table, self.ci, self.sigma, self.product.threads)
 
     def diagonal(self) -> np.ndarray:
         """The configurations' mean energies, which stand in for the diagonal."""

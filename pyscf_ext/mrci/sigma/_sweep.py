@@ -136,7 +136,7 @@ class Sweep:
         kind: of the pairs.
         kernel: the compiled loops.
         counts: (8,) the columns of each irrep.
-        particles: their external electrons.
+        split: their external alpha and beta electrons.
         level: the highest level of a pair.
         dense: whether many intermediates share one product over all pairs up to that level.
             Otherwise each has its own, over the pairs that it admits.
@@ -155,7 +155,7 @@ class Sweep:
         level: int,
     ) -> None:
         self.kind, self.level, self.counts, self._inner = kind, level, outer.counts, inner
-        self.particles = outer.alpha.n + outer.beta.n
+        self.split = (outer.alpha.n, outer.beta.n)
         links = sum(np.diff(c.alpha.start).max() * np.diff(c.beta.start).max() for c in channels)
         self.kernel = kernels.Sweep(channels, outer.starts, links)
         most, moved, squares, padded = self.kernel.survey(candidates)

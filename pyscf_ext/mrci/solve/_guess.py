@@ -66,7 +66,7 @@ def near(energies: np.ndarray, nroots: int) -> int:
     """How many of these ascending energies could belong to one of the lowest `nroots` states."""
     if len(energies) <= nroots:
         return len(energies)
-    return min(np.count_nonzero(energies < energies[nroots - 1] + WINDOW), nroots + SPARE)
+    return min(int((energies < energies[nroots - 1] + WINDOW).sum()), nroots + SPARE)
 
 
 def embedded(x: np.ndarray, places: tuple[np.ndarray, np.ndarray], size: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from pyscf_ext._native import num_threads
 from pyscf_ext.davidson import Davidson
 from pyscf_ext.fci.space import NIRREP
 from pyscf_ext.mrci.sigma._hamiltonian import STREAMED_BYTES, integral_bytes
-from pyscf_ext.mrci.sigma._product import kinds
+from pyscf_ext.mrci.sigma._product import kinds, tabulated_elements
 from pyscf_ext.mrci.sigma._sweep import DENSE_COLUMNS, DENSE_ELEMENTS
 from pyscf_ext.mrci.space._space import Space
 from pyscf_ext.mrci.space._spin import count_couplings, kernels
@@ -83,7 +83,9 @@ def divide(space: Space, nroots: int, max_memory: float, nao: int, ranks: int = 
     functions = space.nstates / ranks
     vectors = 2 * space.size / ranks + (2 + nroots) * functions
     vectors += (2 * nroots + 8) * space.limited(1).nstates  # guesses
-    if ranks > 1:
+    if ranks == 1:  # matrices between rows
+        vectors += tabulated_elements(space)
+    else:
         vectors += 3 * fetched_elements(space, ranks) + (nroots + 1) * space.nstates
     fixed = (8 * vectors + _table_bytes(space) + _product_bytes(space)) / 1e6
     solver = Davidson.memory_needed(int(functions), nroots)

@@ -70,7 +70,7 @@ class DistributedOperator(Operator):
         comm, lengths = self._comm, self.basis.space.lengths
         places, particles = np.zeros_like(lengths), comm.max(particles)
         for step in self._rounds:
-            if step.sweep.particles > particles:
+            if sum(step.sweep.split) > particles:
                 continue
             rows = np.concatenate(step.fetched)
             places[rows] = np.cumsum(lengths[rows]) - lengths[rows]
@@ -92,7 +92,7 @@ class DistributedOperator(Operator):
 class SeveralRanks(Ranks):
     """The ranks of an mpi4py communicator."""
 
-    def __init__(self, comm: object) -> None:
+    def __init__(self, comm: "_mpi.Communicator") -> None:
         self._comm = _mpi.communicator(comm)
         self.rank, self.size = self._comm.rank, self._comm.size
 

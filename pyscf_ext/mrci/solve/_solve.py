@@ -114,7 +114,7 @@ class Solve:
         beyond = self.diagonal.copy()
         beyond[self._in_singles[0]] = np.inf
         limit = self._lowest_diagonal(self.diagonal, nroots)[-1] + WINDOW
-        count = np.count_nonzero(self._lowest_diagonal(beyond, nroots + 1) < limit)
+        count = int((self._lowest_diagonal(beyond, nroots + 1) < limit).sum())
         del beyond
         return chain(
             map(self.basis.share, given()),
@@ -190,7 +190,7 @@ class Solve:
         top, size = own.max() + 1e-6, reference.operator.basis.size
         while len(reference.energies) < size and reference.energies[-1] < top + WINDOW / 2:
             reference = self._reference_states(len(reference.energies) + SPARE, [*states])
-        count = max(len(states), np.count_nonzero(reference.energies < top))
+        count = max(len(states), int((reference.energies < top).sum()))
         most = min(2 * count + 2 * SPARE, self.space.nstates)
         while True:
             converged, energies, vectors = self._lowest(count, reference, given)

@@ -119,8 +119,8 @@ class Space:
 
     def limited(self, level: int) -> "Space":
         """The part with at most `level` holes and `level` particles; 0 is the reference space."""
-        limits = {"holes": min(self.holes, level), "particles": min(self.particles, level)}
-        return _shared(replace(self, **limits))
+        holes, particles = min(self.holes, level), min(self.particles, level)
+        return _shared(replace(self, holes=holes, particles=particles))
 
     def splits(self) -> Iterator[Spins]:
         """The numbers of external alpha and beta electrons that the particle limit allows."""
@@ -236,7 +236,7 @@ class Space:
             A matrix for each key (alpha, beta), where each is that spin's electrons in RAS1, RAS2
             and RAS3. A string is one of each RAS, in PySCF's order, with RAS3 running fastest.
         """
-        result = {}
+        result: dict[tuple[Counts, Counts], np.ndarray] = {}
         for split, sector in self.sectors.items():
             outer = sector.externals
             shape, (up, down) = outer.column.shape, outer.members

@@ -71,7 +71,7 @@ class RestrictedStates(States):
     def standard_signs(self) -> np.ndarray:
         """The sign of each state's projection on a fixed, generic determinant."""
         alpha, beta = self.nelec
-        block = {((0, alpha, 0), (0, beta, 0)): np.ones((1, 1))}
+        block: Blocks = {((0, alpha, 0), (0, beta, 0)): np.ones((1, 1))}
         probe = Expansions(((0, 0, alpha, 0), (0, 0, beta, 0)), 1, lambda _: block.copy())
         s_alpha, s_beta = self.orbitals.probes(self.nelec)
         return signs_of(ras_overlap(s_alpha, s_beta, probe, self.expansions)[0])

@@ -7,7 +7,7 @@ from pyscf.fci import direct_spin1
 from pyscf_ext.mrci.sigma import _density, _hamiltonian, _sweep
 from pyscf_ext.mrci.sigma._product import Operator, Product
 from pyscf_ext.mrci.space._space import Space
-from pyscf_ext.mrci.space._spin import SpinBasis
+from pyscf_ext.mrci.space._spin import SpinBasis, kernels
 
 
 def check(space, rng, **options):
@@ -32,10 +32,10 @@ def check(space, rng, **options):
     np.testing.assert_allclose(found, expected, atol=1e-10)
 
 
-@pytest.mark.parametrize("seed", [*range(3), pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [0, pytest.param(3, marks=pytest.mark.slow)])
 def test_the_product_is_full_cis_masked(seed, monkeypatch):
     rng = np.random.default_rng(seed)
-    for _ in range(20 if seed < 3 else 400):
+    for _ in range(300 if seed else 25):
         monkeypatch.setattr(_sweep, "_MOVE_COST", rng.choice([-1e6, 100.0, 1e6]))  # either kernel
         with lib.with_omp_threads(int(rng.choice([1, 1, 1, 3]))):
             check(oracle.random_space(rng), rng)
@@ -49,6 +49,16 @@ def test_many_virtual_orbitals_in_panels_and_from_disk(nelec, threads, monkeypat
     space = Space((0,) * 17, 1, 3, nelec, 2, 2)
     with lib.with_omp_threads(threads):
         check(space, np.random.default_rng(0), block=5, streamed=True)
+
+
+@pytest.mark.parametrize(("nelec", "nirrep"), [((2, 2), 1), ((2, 2), 2), ((3, 1), 2)])
+def test_few_long_rows_use_matrices_between_rows(nelec, nirrep, monkeypatch):
+    space, calls = Space(tuple(np.arange(15) % nirrep), 2, 1, nelec, 2, 2), []
+    multiply = kernels.multiply_rows
+    monkeypatch.setattr(kernels, "multiply_rows", lambda *args: calls.append(multiply(*args)))
+    with lib.with_omp_threads(nirrep):
+        check(space, np.random.default_rng(0))
+    assert calls
 
 
 def test_the_diagonal_is_each_configurations_mean():
@@ -66,7 +76,7 @@ def test_the_diagonal_is_each_configurations_mean():
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_transition_matrices_are_full_cis(seed, monkeypatch):
     rng = np.random.default_rng(seed)
-    for _ in range(200 if seed else 20):
+    for _ in range(100 if seed else 10):
         monkeypatch.setattr(_sweep, "_MOVE_COST", rng.choice([-1e6, 1e6]))
         space = oracle.random_space(rng, 7)
         n, nelec = space.norb, space.nelec

@@ -10,6 +10,7 @@ import re
 import resource
 import subprocess
 import tempfile
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -34,15 +35,16 @@ class Case:
 
 @dataclass
 class Run:
-    """The energy, the cycles, and the processor seconds of a whole run, SCF included."""
+    """The energy, the cycles, and the processor and wall seconds of a whole run, SCF included."""
 
     energy: float
     cycles: int
     seconds: float
+    elapsed: float
 
 
 def _run(command, files, output):
-    """The text of `output` and the processor seconds, on one thread."""
+    """The text of `output` and the processor and wall seconds, on one thread."""
     name = hashlib.sha256(repr((command, files)).encode()).hexdigest()[:16]
     kept = Path(os.environ.get("MRCI_PEER_RUNS", ""), f"{name}.json")
     if "MRCI_PEER_RUNS" in os.environ and kept.exists():
@@ -54,13 +56,13 @@ def _run(command, files, output):
         # The peers bring their own Python.
         path = os.pathsep.join([str(Path(command[0]).parent), os.environ["PATH"]])
         env = os.environ | scratch | ONE_THREAD | {"PATH": path, "PYTHONPATH": ""}
-        before = resource.getrusage(resource.RUSAGE_CHILDREN)
+        start, before = time.perf_counter(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
         done = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True)
-        after = resource.getrusage(resource.RUSAGE_CHILDREN)
+        seconds = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
         text = Path(folder, output).read_text() if output else done.stdout
     if done.returncode:
         raise RuntimeError(f"{command[0]} failed:\n{text[-3000:]}\n{done.stderr[-1000:]}")
-    result = [text, after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime]
+    result = [text, seconds, time.perf_counter() - start]
     if "MRCI_PEER_RUNS" in os.environ:
         kept.write_text(json.dumps(result))
     return result
@@ -87,9 +89,9 @@ set detci r_convergence {tol**0.5}
 set detci ci_maxiter 50
 print_out("RESULT %.10f" % energy("detci"))
 """
-    out, seconds = _run([program, "in.dat", "out"], {"in.dat": text}, "out")
+    out, *seconds = _run([program, "in.dat", "out"], {"in.dat": text}, "out")
     cycles = len(re.findall(r"@CI +\d+:", out))
-    return Run(float(re.findall(r"RESULT (\S+)", out)[-1]), cycles, seconds)
+    return Run(float(re.findall(r"RESULT (\S+)", out)[-1]), cycles, *seconds)
 
 
 def openmolcas(program, case, tol, max_cycle=49):
@@ -118,6 +120,6 @@ SDCI
 EConvergence = {tol}
 MaxIterations = {max_cycle}
 """
-    out, seconds = _run([program, "job.input"], {"job.input": text}, None)
+    out, *seconds = _run([program, "job.input"], {"job.input": text}, None)
     cycles = re.findall(r"^ +\d+ +\d+ +(-\d+\.\d{8})", out.partition("CONVERGENCE STAT")[2], re.M)
-    return Run(float(cycles[-1]), len(cycles), seconds)
+    return Run(float(cycles[-1]), len(cycles), *seconds)

@@ -43,9 +43,10 @@ def _ours(case):
     """A whole run in a process of its own, as the peers' are."""
     command, env = [sys.executable, "-c", SCRIPT.format(case, TOL)], _mrci_peers.ONE_THREAD
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    start = time.perf_counter()
     words = subprocess.check_output(command, env=os.environ | env, text=True).split()
     seconds = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
-    return _mrci_peers.Run(float(words[0]), int(words[1]), seconds)
+    return _mrci_peers.Run(float(words[0]), int(words[1]), seconds, time.perf_counter() - start)
 
 
 def _beside(basis, peers):
@@ -53,6 +54,7 @@ def _beside(basis, peers):
     runs = [_ours(case) for _ in range(3)]
     ours, work = _common.Timing([run.seconds for run in runs]), f"MR-CISD, N2/{basis}"
     rows, headlines = [["pyscf_ext", f"{runs[0].energy:.8f}", runs[0].cycles, ours, ""]], []
+    notes = []
     for name, (program, variable, solve) in peers.items():
         if path := _common.find_peer(program, variable):
             run = solve(path, case, TOL)
@@ -60,14 +62,21 @@ def _beside(basis, peers):
             ratio = _common.digits(run.seconds / ours.median)
             rows.append([name, f"{run.energy:.8f}", run.cycles, theirs, ratio])
             headlines.append(_common.headline(work, name, ours, theirs, size=2))
+            if run.elapsed > 1.2 * run.seconds:
+                notes.append(
+                    f"{name} shared the machine with other work: its run lasted"
+                    f" {run.elapsed:.0f} s. Sharing can raise processor seconds by half, and the"
+                    " ratio with them."
+                )
     size = mrci.RASCI(mean_field(NITROGEN, basis), 2, 2, 6).space.size
     _common.report(
         f"Multireference CI: N2 in {basis}",
         f"CAS(6,6) on RHF orbitals, two frozen and two correlated core orbitals, no symmetry:"
         f" {size:,} determinants, converged to {TOL} hartree. Each program has one thread. Times"
-        " are processor seconds of the whole process, with its start and its SCF, so they may be"
-        " taken on a machine that has other work. Each peer was run once.",
+        " are processor seconds of the whole process, with its start and its SCF. Each peer was"
+        " run once.",
         _common.table(["Program", "Energy", "Cycles", "Seconds", "Over ours"], rows),
+        *notes,
         headlines=headlines,
     )
 
@@ -115,12 +124,12 @@ def _solve_large():
     mf = mean_field(ETHYLENE, "cc-pvtz", "D2h")
     natural = mcscf.addons.make_natural_orbitals(mp.MP2(mf).run())[1]
     mc = mcscf.CASCI(mf, 8, 8).run(natural)
-    mf._eri, start = None, (time.perf_counter(), time.process_time())
-    method = mrci.MRCI(mc, frozen=2).run(conv_tol=TOL, max_memory=3500)
-    seconds = time.perf_counter() - start[0], time.process_time() - start[1]
+    mf._eri, start = None, time.perf_counter()
+    method = mrci.MRCI(mc, frozen=2).run(conv_tol=TOL, max_memory=3800, verbose=4)
+    seconds = time.perf_counter() - start
     assert method.converged
     assert abs(np.linalg.norm(method.ci) - 1) < 1e-9
-    return method.space.size, method.e_tot, method.davidson_correction, method.stats, seconds[1]
+    return method.space.size, method.e_tot, method.davidson_correction, method.stats, seconds
 
 
 def large():
@@ -131,7 +140,7 @@ def large():
         f"{peak / size:.1f}",
     ]  # fmt: skip
     header = [
-        "Determinants", "MR-CISD", "MR-CISD+Q", "Cycles", "Processor seconds", "Subspace MB",
+        "Determinants", "MR-CISD", "MR-CISD+Q", "Cycles", "Seconds", "Subspace MB",
         "Process peak MB", "Bytes a determinant",
     ]  # fmt: skip
     _common.report(
@@ -213,8 +222,9 @@ def overlaps():
             "overlap": lambda: overlap.CIOverlap(bra, ket).kernel(),  # noqa: B023
         }
         times = _common.alternate(works)
+        value = abs(times["overlap"].result.item())
         rows.append([
-            basis, symmetry or "C1", f"{bra.space.size:,}", f"{abs(times['overlap'].result.item()):.6f}",
+            basis, symmetry or "C1", f"{bra.space.size:,}", f"{value:.6f}",
             times["solve"], times["overlap"],
         ])  # fmt: skip
     header = ["Basis", "Group", "Determinants", "Overlap", "Solve (s)", "Overlap (s)"]

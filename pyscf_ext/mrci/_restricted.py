@@ -233,7 +233,7 @@ class RestrictedCI(Properties):
         return Davidson(
             self.compression, bound=self.bound, tau=self.tau, tol=self.conv_tol,
             tol_residual=self.conv_tol_residual, max_cycle=self.max_cycle,
-            max_space=self.max_space, error_share=_ERROR_SHARE, batch=1, verbose=logger.QUIET,
+            max_space=self.max_space, batch=1, verbose=logger.QUIET,
         )  # fmt: skip
 
     def kernel(self, ci0: Vectors = None, nroots: int | None = None) -> PerRoot:
@@ -263,7 +263,7 @@ class RestrictedCI(Properties):
                 " larger space."
             )
         budget = _memory.divide(space, nroots, self.max_memory, len(orbitals.mo_coeff), ranks.size)
-        davidson.max_memory = budget.davidson
+        davidson.max_memory, davidson.error_share = budget.davidson, _ERROR_SHARE
         guesses = [checked_vector(x, "ci0", space) for x in _listed(ci0)]
         stored = 0 if self.chkfile is None else _checkpoint.count(self.chkfile, space)
         options = (davidson.tol, davidson.tol_residual, davidson.max_cycle, davidson.max_space)

@@ -181,6 +181,7 @@ class Operator:
         for g, own in rows.items():
             matrix = sliding_window_view(self.sigma, own.size)[own]
             self._matrices.append((sweep, matrix, own, int(sweep.counts[g])))
+        self.sigma.fill(0.0)  # for the next kind of pair
         return True
 
     def _particles(self, x: np.ndarray) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 
 from pyscf_ext.geometry import Geometry
 from pyscf_ext.nddo._states import DensityMatrixHamiltonian, State
-from pyscf_ext.nddo.terms import Atoms, Coulomb
+from pyscf_ext.nddo.terms import Atoms, Coulomb, inner
 from pyscf_ext.semiempirical.matrices import Basis, Matrix
 from pyscf_ext.semiempirical.terms import Derivatives, Term
 
@@ -80,15 +80,15 @@ class NDDOHamiltonian(DensityMatrixHamiltonian):
         atoms = self.atoms
         offset, potentials = self.linearise(self.variables(state))
         shared = atoms.moments.transposed(potentials["multipoles"])
-        offset += (potentials["multipoles"] * atoms.cores).sum()
+        offset += inner(potentials["multipoles"], atoms.cores)
         if "charges" in potentials:
             shared -= potentials["charges"][atoms.atom] * atoms.diagonal
             offset += (potentials["charges"] * atoms.core).sum()
         if "dipoles" in potentials:
             shared += atoms.dipoles.transposed(np.asarray(potentials["dipoles"], float))
-        focks = list(potentials["density"])
-        for fock, own in zip(focks, potentials["blocks"], strict=True):
-            self.scatter(fock, shared + own / self.occupancy)
+        focks, blocks = list(potentials["density"]), potentials["blocks"]
+        for spin, fock in enumerate(focks):
+            self.scatter(fock, shared + blocks[spin] / self.occupancy)
         return focks, float(offset)
 
     def derivatives(

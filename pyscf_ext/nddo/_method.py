@@ -1,12 +1,11 @@
 """The NDDO class."""
 
-from itertools import combinations_with_replacement
-
 import numpy as np
 from pyscf import gto, lib
 
 from pyscf_ext import _checks
-from pyscf_ext.geometry import Geometry
+from pyscf_ext._native import load_kernel
+from pyscf_ext.geometry import Geometry, find_pairs
 from pyscf_ext.nddo import parameters, terms
 from pyscf_ext.nddo._hamiltonian import NDDOHamiltonian
 from pyscf_ext.nddo.crystal import CrystalMethod, FoldedHamiltonian
@@ -14,9 +13,13 @@ from pyscf_ext.nddo.integrals import _taper
 from pyscf_ext.nddo.integrals._tables import CLOSEST
 from pyscf_ext.nddo.parameters import ANGSTROM, KCAL
 from pyscf_ext.semiempirical.matrices import Basis
-from pyscf_ext.semiempirical.scf import Communicator, Step, System
-from pyscf_ext.semiempirical.terms import D3Dispersion, Term
+from pyscf_ext.semiempirical.scf import Communicator, Step, System, UserDensity, same_system
+from pyscf_ext.semiempirical.terms import D3Dispersion, Hamiltonian, State, Term
 
+_settle = load_kernel("pyscf_ext.nddo._settle")
+
+_SMALL = 130  # orbitals; from here on, the Python around a cycle no longer counts
+_QUICK_CYCLES = 25  # an easy molecule takes 5 to 15
 _SWITCHES = ("coulomb_shift", "mopac_gradient", "smooth_triple_bond", "peptide_correction")
 # Řezáč and Hobza, J. Chem. Theory Comput. 8, 141 (2012).
 _D3H4 = {"s6": 0.88, "rs6": 1.18, "alp": 22.0, "s8": 0.0}
@@ -63,6 +66,7 @@ class NDDO(CrystalMethod):
     _name = "NDDO"
     _exchange = True
     _atomic_dipoles = True
+    _quick_cycles = 0  # of the run in progress
 
     def __init__(
         self,
@@ -183,7 +187,30 @@ class NDDO(CrystalMethod):
                         jump / KCAL,
                     )
 
+    def _start(self, hamiltonian: Hamiltonian, dm0: UserDensity | None) -> tuple[State, float]:
+        """An easy small molecule starts from its solution, which the first cycle confirms."""
+        state, accuracy = super()._start(hamiltonian, dm0)
+        assert isinstance(hamiltonian, NDDOHamiltonian)
+        basis, atoms, self._quick_cycles = hamiltonian.basis, hamiltonian.atoms, 0
+        small = basis.dense and basis.kpts is None and basis.nao < _SMALL
+        if not small or self.temperature or self.mixing or self.max_cycle < 2 * _QUICK_CYCLES:
+            return state, accuracy
+        # Open shells and metals have several solutions, and the general loop picks the first.
+        if hamiltonian.nspin == 2 or any(atom.transition_metal for atom in atoms.elements):
+            last = self._system.hamiltonian if self._system and self.converged else None
+            if last is None or not same_system(last, hamiltonian):
+                return state, accuracy
+        nocc = self._occupations(hamiltonian.geometry, atoms.core.sum(), basis.nao)
+        if all(0 < n < basis.nao for n in nocc):
+            tolerance = self.conv_tol / hamiltonian.occupancy
+            found = _settle.settle(hamiltonian.fock, state, nocc, tolerance, _QUICK_CYCLES)
+            state, self._quick_cycles = found or (state, 0)
+        if self._quick_cycles:
+            self._log().info("%d cycles with fixed orbitals come first", self._quick_cycles)
+        return state, accuracy
+
     def _publish(self, system: System, step: Step) -> None:
+        self.cycles, self._quick_cycles = self.cycles + self._quick_cycles, 0
         super()._publish(system, step)
         assert isinstance(system.hamiltonian, NDDOHamiltonian)
         self._atomic_heat = system.hamiltonian.atoms.heat
@@ -197,13 +224,11 @@ class NDDO(CrystalMethod):
 
 
 def _check_pairs(geometry: Geometry, atoms: terms.Atoms) -> None:
-    """Refuse pairs of elements without parameters, and atoms that are too close for the tables."""
-    for i, j in combinations_with_replacement(range(len(atoms.elements)), 2):
-        if i != j or atoms.counts[i] > 1 or geometry.dimension:
-            parameters.require_pair(atoms.elements[i], atoms.elements[j])
-    bonds = terms.bonds_of(geometry, atoms)
-    for k in np.flatnonzero(bonds.lengths < CLOSEST)[:1]:
+    """Refuse images without parameters, and atoms that are too close for the tables."""
+    for atom in atoms.elements if geometry.dimension else ():
+        parameters.require_pair(atom, atom)
+    if len(pairs := find_pairs(geometry, CLOSEST)):
         raise ValueError(
-            f"Atoms {geometry.name(bonds.first[k])} and {geometry.name(bonds.second[k])} are"
-            f" {bonds.lengths[k]:.3g} bohr apart; NDDO needs at least {CLOSEST:.3g}."
+            f"Atoms {geometry.name(pairs.first[0])} and {geometry.name(pairs.second[0])} are"
+            f" {np.linalg.norm(pairs.vectors[0]):.3g} bohr apart; NDDO needs at least {CLOSEST:.3g}."
         )

@@ -24,6 +24,8 @@ cdef extern from "tables.h" nogil:
     void locate(const double *coefficients, const Table *table, vec u, vec x, vec dx, vec t,
                 vec dt, bint with_slope, Site *site)
     void evaluate(const Site *site, const vec *weights, int nfun, vec *f)
+    void move_block(int rows, int columns, const double *source, int64_t source_row,
+                    int64_t source_column, bint keep, double *to, int64_t to_row, int64_t to_column)
 
 
 cdef inline Taper taper_of(taper):

@@ -13,7 +13,8 @@ from libc.stdint cimport int16_t, int32_t, int64_t
 
 from pyscf_ext._native.simd cimport VLEN, vec, vload, vsplat, vstore, vsum
 from pyscf_ext.nddo.integrals._lanes cimport (
-    MAX_FUNCTIONS, Site, Table, Taper, evaluate, locate, taper_at, taper_of, vbelow, vroot,
+    MAX_FUNCTIONS, Site, Table, Taper, evaluate, locate, move_block, taper_at, taper_of, vbelow,
+    vroot,
 )
 from pyscf_ext.sparse._blocks cimport find_block
 
@@ -192,6 +193,7 @@ cdef void flush(const Context *c, Batch *batch, double *result) noexcept nogil:
     cdef int size = na * nb
     cdef const Table *table
     cdef const Place *place
+    cdef const double *source
     cdef Frame frame
     cdef Site short_site, long_site
     cdef vec[MAX_FUNCTIONS] short_range, integrals
@@ -247,12 +249,15 @@ cdef void flush(const Context *c, Batch *batch, double *result) noexcept nogil:
             vstore(batch.x[i], f[i])
         for lane in range(batch.count):
             place = &batch.place[lane]
-            for i in range(na):
-                for k in range(nb):
-                    c.out[place.upper + i * place.upper_stride + k] += batch.x[i * nb + k][lane]
-            for k in range(nb if c.mirror or place.atom == batch.atom and not c.rows_only else 0):
-                for i in range(na):
-                    c.out[place.lower + k * place.lower_stride + i] += batch.x[i * nb + k][lane]
+            source = &batch.x[0][lane]
+            move_block(
+                na, nb, source, nb * VLEN, VLEN, True, c.out + place.upper, place.upper_stride, 1
+            )
+            if c.mirror or place.atom == batch.atom and not c.rows_only:
+                move_block(
+                    na, nb, source, nb * VLEN, VLEN, True, c.out + place.lower, 1,
+                    place.lower_stride,
+                )
         batch.count = 0
         return
 
@@ -328,19 +333,16 @@ cdef inline void add_pair(
     cdef int64_t a = batch.atom, b = place.atom
     cdef int na = c.nshell[c.species[a]] * c.nshell[c.species[a]]
     cdef int nb = c.nshell[c.species[b]] * c.nshell[c.species[b]]
-    cdef int i, j, k, lane, nearest = 0, count = 1
+    cdef int i, k, lane, nearest = 0, count = 1
     cdef double[3] d, image
     cdef double[81] x
     cdef double length2
     cdef double sign = 1 if a < b else -1  # so that no tie between images depends on the blocks
-    for i in range(na):
-        for j in range(nb):
-            x[i * nb + j] = c.x[place.upper + i * place.upper_stride + j]
-            if c.out != NULL:
-                c.out[place.upper + i * place.upper_stride + j] = 0
-    for j in range(nb if c.out != NULL and c.mirror and a != b else 0):
-        for i in range(na):
-            c.out[place.lower + j * place.lower_stride + i] = 0
+    move_block(na, nb, c.x + place.upper, place.upper_stride, 1, False, x, nb, 1)
+    if c.out != NULL:
+        move_block(na, nb, NULL, 0, 0, False, c.out + place.upper, place.upper_stride, 1)
+        if c.mirror:
+            move_block(nb, na, NULL, 0, 0, False, c.out + place.lower, place.lower_stride, 1)
     for i in range(3):
         d[i] = sign * (c.positions[3 * b + i] - c.positions[3 * a + i])
     if c.dimension:
@@ -355,11 +357,12 @@ cdef inline void add_pair(
         batch.place[lane], batch.nearest[lane] = place[0], k == nearest
         for i in range(3):
             batch.d[i][lane] = sign * image[i]
-        for i in range(na * nb):
-            batch.x[i][lane] = x[i]
-        for i in range(na if c.p != NULL else 0):
-            for j in range(nb):
-                batch.p[i * nb + j][lane] = c.p[place.upper + i * place.upper_stride + j]
+        move_block(na, nb, x, nb, 1, False, &batch.x[0][lane], nb * VLEN, VLEN)
+        if c.p != NULL:
+            move_block(
+                na, nb, c.p + place.upper, place.upper_stride, 1, False, &batch.p[0][lane],
+                nb * VLEN, VLEN,
+            )
         batch.count += 1
         if batch.count == VLEN:
             flush(c, batch, result)

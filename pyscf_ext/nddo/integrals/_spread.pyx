@@ -9,8 +9,22 @@ wrap around in x and y, and the caller folds the padding in z.
 from cython.parallel cimport prange
 from libc.stdint cimport int64_t
 
-cdef enum:
-    ORDER = 12
+
+cdef extern from "stencils.h" nogil:
+    enum:
+        ORDER
+
+    ctypedef struct Stencil:
+        double w[3][4][12]
+        int64_t x[12]
+        int64_t y[12]
+        int64_t z
+
+    void spread_one(const Stencil *s, const double *pole, double *mesh, int64_t ny, int64_t nz,
+                    int64_t low, int64_t high)
+    void gather_one(const Stencil *s, const double *mesh, int64_t ny, int64_t nz,
+                    const int *powers, int count, double *result)
+
 
 SPLINE_ORDER = ORDER
 
@@ -23,17 +37,9 @@ POWERS = [
 cdef int[20][3] powers = POWERS
 
 
-cdef struct Stencil:
-    double w[3][4][ORDER]  # [axis, derivative, point]
-    int64_t x[ORDER]
-    int64_t y[ORDER]
-    int64_t z
-
-
 cdef void place(
     const int64_t *corner, const double *fraction, int64_t nx, int64_t ny, Stencil *s
 ) noexcept nogil:
-    cdef double old[ORDER + 1]
     cdef double *w
     cdef double t, scale
     cdef int axis, n, i, d, _
@@ -41,11 +47,8 @@ cdef void place(
         t, w = fraction[axis], s.w[axis][0]
         for i in range(ORDER):
             w[i] = i == 0
-        old[0] = 0
         for n in range(1, ORDER):  # from order n to order n + 1
             d, scale = ORDER - n, 1.0 / n
-            for i in range(ORDER):
-                old[i + 1] = w[i]
             if d <= 3:  # the d-th derivative is the d-th difference of the spline of order n
                 for i in range(ORDER):
                     s.w[axis][d][i] = w[i]
@@ -53,38 +56,13 @@ cdef void place(
                     for i in range(ORDER - 1, 0, -1):
                         s.w[axis][d][i] = s.w[axis][d][i - 1] - s.w[axis][d][i]
                     s.w[axis][d][0] = -s.w[axis][d][0]
-            for i in range(ORDER):
-                w[i] = ((t + (n - i)) * old[i] + ((i + 1) - t) * w[i]) * scale
+            for i in range(n, 0, -1):
+                w[i] = ((t + (n - i)) * w[i - 1] + ((i + 1) - t) * w[i]) * scale
+            w[0] *= (1 - t) * scale
     for i in range(ORDER):
         s.x[i] = corner[0] + i - nx * (corner[0] + i >= nx)
         s.y[i] = corner[1] + i - ny * (corner[1] + i >= ny)
     s.z = corner[2]
-
-
-cdef void spread_one(
-    const Stencil *s, const double *pole, double *mesh, int64_t ny, int64_t nz, int64_t low,
-    int64_t high,
-) noexcept nogil:
-    cdef double plane[3][ORDER][ORDER]  # [derivative along x, y, z]
-    cdef double *row
-    cdef double a, b, c
-    cdef int i, j, k
-    for j in range(ORDER):
-        a, b, c = s.w[1][0][j], s.w[1][1][j], s.w[1][2][j]
-        for k in range(ORDER):
-            plane[0][j][k] = (
-                (pole[0] * a + pole[2] * b + pole[5] * c) * s.w[2][0][k]
-                + (pole[3] * a + pole[9] * b) * s.w[2][1][k] + pole[6] * a * s.w[2][2][k]
-            )
-            plane[1][j][k] = (pole[1] * a + pole[7] * b) * s.w[2][0][k] + pole[8] * a * s.w[2][1][k]
-            plane[2][j][k] = pole[4] * a * s.w[2][0][k]
-    for i in range(ORDER):
-        if low <= s.x[i] < high:
-            a, b, c = s.w[0][0][i], s.w[0][1][i], s.w[0][2][i]
-            for j in range(ORDER):
-                row = mesh + (s.x[i] * ny + s.y[j]) * nz + s.z
-                for k in range(ORDER):
-                    row[k] += a * plane[0][j][k] + b * plane[1][j][k] + c * plane[2][j][k]
 
 
 cdef void spread_slice(
@@ -111,40 +89,15 @@ def spread(
         spread_slice(corner, fraction, poles, mesh, nx * k // nthreads, nx * (k + 1) // nthreads)
 
 
-cdef void gather_one(
+cdef void gather_atom(
     const int64_t *corner, const double *fraction, const double[:, :, :, ::1] mesh, int count,
     double *result,
 ) noexcept nogil:
     cdef Stencil s
-    cdef double along_x[4][ORDER]
-    cdef double lines[4][4][ORDER]  # [derivative along x, along y, z]
-    cdef const double *row
-    cdef double total
-    cdef int channel, i, j, k, a, b, c
-    place(corner, fraction, mesh.shape[1], mesh.shape[2], &s)
+    cdef int64_t channel, ny = mesh.shape[2], nz = mesh.shape[3]
+    place(corner, fraction, mesh.shape[1], ny, &s)
     for channel in range(mesh.shape[0]):
-        for a in range(4):
-            for b in range(4):
-                for k in range(ORDER):
-                    lines[a][b][k] = 0
-        for j in range(ORDER):
-            for a in range(4):
-                for k in range(ORDER):
-                    along_x[a][k] = 0
-            for i in range(ORDER):
-                row = &mesh[channel, s.x[i], s.y[j], s.z]
-                for a in range(4):
-                    for k in range(ORDER):
-                        along_x[a][k] += s.w[0][a][i] * row[k]
-            for a in range(4):
-                for b in range(4 - a):
-                    for k in range(ORDER):
-                        lines[a][b][k] += s.w[1][b][j] * along_x[a][k]
-        for c in range(count):
-            total = 0
-            for k in range(ORDER):
-                total += lines[powers[c][0]][powers[c][1]][k] * s.w[2][powers[c][2]][k]
-            result[channel * count + c] = total
+        gather_one(&s, &mesh[channel, 0, 0, 0], ny, nz, powers[0], count, result + channel * count)
 
 
 def gather(
@@ -155,4 +108,4 @@ def gather(
     cdef int64_t atom
     cdef int count = result.shape[2]
     for atom in prange(corner.shape[0], nogil=True, num_threads=nthreads, schedule="static"):
-        gather_one(&corner[atom, 0], &fraction[atom, 0], mesh, count, &result[atom, 0, 0])
+        gather_atom(&corner[atom, 0], &fraction[atom, 0], mesh, count, &result[atom, 0, 0])

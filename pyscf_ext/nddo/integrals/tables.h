@@ -120,4 +120,36 @@ ALWAYS_INLINE void evaluate(const Site *site, const vec *weights, int nfun, vec 
         }
 }
 
+/* to[i, j] = keep to[i, j] + from[i, j] with keep 0 or 1, or zero if `from` is NULL. */
+ALWAYS_INLINE void move_fixed(int rows, int columns, const double *from, int64_t from_row,
+                              int64_t from_column, int keep, double *to, int64_t to_row,
+                              int64_t to_column)
+{
+    for (int i = 0; i < rows; i++)
+        for (int j = 0; j < columns; j++) {
+            double value = from ? from[i * from_row + j * from_column] : 0;
+            double *place = to + i * to_row + j * to_column;
+            *place = keep ? *place + value : value;
+        }
+}
+
+/* The same. Blocks without d orbitals are too short for loops whose bounds are not known. */
+ALWAYS_INLINE void move_block(int rows, int columns, const double *from, int64_t from_row,
+                              int64_t from_column, int keep, double *to, int64_t to_row,
+                              int64_t to_column)
+{
+#define MOVE(m, n) move_fixed(m, n, from, from_row, from_column, keep, to, to_row, to_column)
+    if (rows == 1 && columns == 1)
+        MOVE(1, 1);
+    else if (rows == 1 && columns == 4)
+        MOVE(1, 4);
+    else if (rows == 4 && columns == 1)
+        MOVE(4, 1);
+    else if (rows == 4 && columns == 4)
+        MOVE(4, 4);
+    else
+        MOVE(rows, columns);
+#undef MOVE
+}
+
 #endif

@@ -6,7 +6,7 @@ from pyscf_ext.nddo.terms._coulomb import Coulomb
 from pyscf_ext.nddo.terms._folding import FoldedBasis, Repeats
 from pyscf_ext.nddo.terms._hydrogen_bonds import HydrogenBonds, HydrogenRepulsion
 from pyscf_ext.nddo.terms._offsite import Offsite
-from pyscf_ext.nddo.terms._onsite import Atoms, OneCentre, atoms_of
+from pyscf_ext.nddo.terms._onsite import Atoms, OneCentre, atoms_of, inner
 
 __all__ = [
     "Atoms",
@@ -22,4 +22,5 @@ __all__ = [
     "TripleBonds",
     "atoms_of",
     "bonds_of",
+    "inner",
 ]

@@ -50,3 +50,18 @@ cdef class BlockMap:
     def transposed(self, y):
         """The transposed map: from dE/dy to dE/dx."""
         return self.apply(y, True)
+
+
+def inner(a, b):
+    """sum(a * b), without a temporary and without BLAS's threads."""
+    cdef const double[::1] x = a.ravel(), y = b.ravel()
+    cdef double total = 0, part
+    cdef int64_t start, k, size = x.shape[0]
+    if y.shape[0] != size:
+        raise ValueError(f"The shapes {a.shape} and {b.shape} differ.")
+    for start in range(0, size, 1024):  # in parts, which keeps the rounding of long sums down
+        part = 0
+        for k in range(start, min(start + 1024, size)):
+            part += x[k] * y[k]
+        total += part
+    return total

@@ -33,10 +33,11 @@ class TripleBonds(ForceField):
         self.smooth = smooth
 
     def evaluate(self, geometry: Geometry) -> tuple[float, Derivatives]:
-        bonds, (short, long) = bonds_of(geometry, self.atoms), _TRIPLE_RAMP
-        arms = np.flatnonzero(bonds.join(C, C) & (bonds.lengths < long))
-        if not len(arms):
+        carbon, (short, long) = geometry.numbers == C, _TRIPLE_RAMP
+        if not np.count_nonzero(carbon.take(find_pairs(geometry, long, carbon).second)):
             return self.nothing()
+        bonds = bonds_of(geometry, self.atoms)
+        arms = np.flatnonzero(bonds.join(C, C) & (bonds.lengths < long))
         if not self.smooth:
             linear = (bonds.count[bonds.first[arms]] == 2) & (bonds.count[bonds.second[arms]] == 2)
             count = np.count_nonzero(linear & (bonds.lengths[arms] < _TRIPLE_STEP)) / 2

@@ -9,7 +9,7 @@ from pyscf_ext.nddo.integrals._tables import coulomb_tables
 from pyscf_ext.nddo.integrals._taper import Taper
 from pyscf_ext.nddo.terms._mesh import MultipoleMesh, fits_mesh
 from pyscf_ext.nddo.terms._offsite import threads_for
-from pyscf_ext.nddo.terms._onsite import Atoms
+from pyscf_ext.nddo.terms._onsite import Atoms, inner
 from pyscf_ext.semiempirical.terms import Derivatives, PolynomialTerm
 
 _multipoles = load_kernel("pyscf_ext.nddo.integrals._multipoles")
@@ -46,8 +46,10 @@ class Coulomb(PolynomialTerm):
     def _reach(self) -> float | None:
         """Where the remainder ends, in bohr, or None if there is no mesh."""
         geometry = self.sites.geometry
+        if self.taper is not None or not (geometry.dimension or geometry.natm > _MESH_ATOMS):
+            return None
         helium = any(atom.symbol == "He" for atom in self.atoms.elements)
-        if self.taper is not None or (helium and not geometry.dimension):
+        if helium and not geometry.dimension:
             return None
         if helium:
             raise NotImplementedError(
@@ -84,9 +86,8 @@ class Coulomb(PolynomialTerm):
         natm, nelement = geometry.natm, len(self.atoms.elements)
         whole = (0.0, 0.0), _COLUMN, (1, 1)
         if taper is None and natm < _FEW_ATOMS:
-            order, ends = species.argsort(kind="stable"), self.atoms.counts.cumsum()
-            start = np.array([ends - self.atoms.counts, ends], np.int64).T.copy()
-            return geometry.coords[order], order.astype(np.int32), start, whole
+            order, start = self.atoms.by_element
+            return geometry.coords.take(order, 0), order, start, whole
         positions, atom, forward = with_images(geometry, taper.reach if taper else 0.0)
         kept = forward.astype(bool)  # the other images only repeat pairs from the other end
         kept[:natm] = True
@@ -114,6 +115,10 @@ class Coulomb(PolynomialTerm):
             others = -charges if self.sites.geometry.dimension else charges.sum() - charges
             result += self.shift * others * self.atoms.scalars
         return result
+
+    def linearise(self, q: np.ndarray) -> tuple[float, np.ndarray]:
+        v = self.potential(q)
+        return -inner(v, q) / 2, v
 
     def derivatives(self, q: np.ndarray, q_out: np.ndarray) -> Derivatives:
         left = q_out - q / 2

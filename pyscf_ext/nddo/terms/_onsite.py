@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property, lru_cache
+from itertools import combinations_with_replacement
 from typing import Protocol
 
 import numpy as np
@@ -10,10 +11,11 @@ from pyscf.data.elements import ELEMENTS
 from pyscf_ext._native import load_kernel
 from pyscf_ext.nddo.integrals._atom import core_index, multipoles, one_centre_integrals, with_cores
 from pyscf_ext.nddo.integrals._harmonics import L
-from pyscf_ext.nddo.parameters import KCAL, Element, element
+from pyscf_ext.nddo.parameters import KCAL, Element, element, require_pair
 from pyscf_ext.semiempirical.terms import Derivatives, Term
 
 _blockmap = load_kernel("pyscf_ext.nddo.terms._blockmap")
+inner: Callable[[np.ndarray, np.ndarray], float] = _blockmap.inner
 
 
 class AtomwiseMap(Protocol):
@@ -79,6 +81,10 @@ class Atoms:
         component = np.arange(max(_moments(a).shape[1] for a in elements))
         self.cores = -self.core[:, None] * (component == self.each(core_index)[:, None])
         self.scalars = component < self.each(lambda a: a.nshell + bool(a.core_additive))[:, None]
+        pairs = combinations_with_replacement(range(len(elements)), 2)
+        for i, j in pairs:
+            if i != j or counts[i] > 1:
+                require_pair(elements[i], elements[j])
         self.heat = float(counts @ [a.heat - a.energy / KCAL for a in elements])
 
     def each(self, value: Callable[[Element], float]) -> np.ndarray:
@@ -116,6 +122,18 @@ class Atoms:
     def exchange(self) -> AtomwiseMap:
         """From blocks to their one-centre exchange matrices."""
         return self.map([_exchange(a) for a in self.elements], (None, None))
+
+    @cached_property
+    def paired(self) -> AtomwiseMap:
+        """From one spin's blocks to the one-centre potential on both, if both are alike."""
+        return self.map([4 * _coulomb(a) - 2 * _exchange(a) for a in self.elements], (None, None))
+
+    @cached_property
+    def by_element(self) -> tuple[np.ndarray, np.ndarray]:
+        """The atoms sorted by element, and where each element begins and ends, (elements, 2)."""
+        ends = self.counts.cumsum(dtype=np.int64)
+        order = self.species.argsort(kind="stable").astype(np.int32)
+        return order, np.column_stack([ends - self.counts, ends])
 
     def charges(self, total: np.ndarray) -> np.ndarray:
         """Net charges, from the blocks of both spins' density."""
@@ -155,17 +173,20 @@ class OneCentre(Term):
         self.atoms = atoms
 
     def linearise(self, q: np.ndarray) -> tuple[float, np.ndarray]:
-        atoms, occupancy = self.atoms, 2 // len(q)
-        coulomb = atoms.coulomb(q[0] + q[-1])
+        atoms = self.atoms
+        if len(q) == 1:
+            v = atoms.paired(q[0])[None]
+            return -inner(v, q) / 2, v + 2 * atoms.levels
+        coulomb = atoms.coulomb(q[0] + q[1])
         v = np.array([coulomb - atoms.exchange(own) for own in q])
-        return -occupancy / 2 * float((v * q).sum()), occupancy * (v + atoms.levels)
+        return -inner(v, q) / 2, v + atoms.levels
 
     def potential(self, q: np.ndarray) -> np.ndarray:
         return self.linearise(q)[1]
 
     def energy(self, q: np.ndarray) -> float:
         offset, v = self.linearise(q)
-        return offset + float((v * q).sum())
+        return offset + inner(v, q)
 
     def derivatives(self, q: np.ndarray, q_out: np.ndarray) -> Derivatives:
         return np.zeros((len(self.atoms.species), 3)), np.zeros((3, 3))

@@ -40,6 +40,18 @@ def mopac_blas():
     return "/".join(Path(found[0]).resolve().parts[-2:]) if found else "unknown"
 
 
+def conditions():
+    return (
+        "Both programs use their default convergence criteria. MOPAC 22.0.6 is Debian's; its BLAS"
+        f" is `{mopac_blas()}`. Its time is that of the process; ours begins with the Mole."
+    )
+
+
+def final_heat(text):
+    """The heat of formation in an output file, in kcal/mol."""
+    return float(re.findall(r"FINAL HEAT OF FORMATION =\s*(\S+)", text)[-1])
+
+
 def numbers(text, key):
     """The values of one entry of an auxiliary file."""
     values = re.findall(rf"^ {re.escape(key)}[^=\n]*=([-+\d.D\s]+?)\n ?[A-Z#]", text, re.MULTILINE)

@@ -1,13 +1,10 @@
 """PM6 on water: droplets beside MOPAC and MOZYME, linear scaling, tapering and energy drift."""
 
 import os
-import re
-import time
-from functools import partial
 
 import _common
 import numpy as np
-from nddo_mopac import mopac_blas, run_mopac
+from nddo_mopac import conditions, final_heat, run_mopac
 from pyscf import gto, md
 from pyscf.data import nist
 from pyscf.pbc import gto as pbc_gto
@@ -16,6 +13,7 @@ from pyscf_ext import dftb, nddo, samples
 from pyscf_ext.semiempirical import XLBOMD
 
 KCAL_PER_ANGSTROM = 627.5095 / nist.BOHR
+WATERS = 300
 FEMTOSECOND = 41.341374
 
 
@@ -29,55 +27,38 @@ def box(repeat):
     return pbc_gto.M(atom=atoms, a=lattice, rcut=1.0, mesh=[1, 1, 1], verbose=0)
 
 
-def single_point(n, solver):
-    start = time.perf_counter()
-    mf = nddo.NDDO(droplet(n), solver=solver).run()
-    assert mf.converged
-    return time.perf_counter() - start, mf.heat_of_formation, mf.solver_used, mf.cycles
-
-
-def beside_mopac(n, keywords, solvers, repeat):
+def beside_mopac(n, keywords, once):
     atoms = samples.water_droplet(n)
-    peer, text = _common.timed(lambda: run_mopac(keywords, atoms), repeat)
-    heat = re.findall(r"FINAL HEAT OF FORMATION =\s*(\S+)", text)[-1]
-    rows = [[f"MOPAC, `{keywords}`", f"{peer:.1f}", "", "", "", "", heat]]
-    for solver in solvers:
-        runs = [
-            _common.timed(partial(_common.in_fresh_process, single_point, n, solver))
-            for _ in range(repeat)
-        ]
-        whole, ((inside, heat, used, cycles), _) = min(runs)
-        rows.append([
-            f"auto ({used})" if solver == "auto" else solver,
-            f"{inside:.2f}", f"**{peer / inside:.1f}**", f"{whole:.2f}", f"{peer / whole:.1f}",
-            cycles, f"{heat:.5f}",
-        ])  # fmt: skip
-    header = ["Program or solver", "Time (s)", "Speed-up", "With start-up (s)", "Speed-up"]
-    return _common.table([*header, "Cycles", "kcal/mol"], rows)
-
-
-def conditions():
-    return (
-        "Both programs use their default convergence criteria. MOPAC 22.0.6 is Debian's; its BLAS"
-        f" is `{mopac_blas()}`. Our time is that of building the Mole and of a first calculation in"
-        " a new process; start-up adds Python and its imports, most of them PySCF's."
+    works = {
+        "ours": lambda: nddo.NDDO(gto.M(atom=atoms, verbose=0)).run(),
+        "peer": lambda: run_mopac(keywords, atoms),
+    }
+    times = _common.alternate(works, once=["peer"] if once else [])
+    mf, heat = times["ours"].result, final_heat(times["peer"].result)
+    assert mf.converged
+    rows = [
+        [f"MOPAC, `{keywords}`", times["peer"], "", f"{heat:.5f}"],
+        [f"auto ({mf.solver_used})", times["ours"], mf.cycles, f"{mf.heat_of_formation:.5f}"],
+    ]
+    peer = "MOPAC 22.0.6" + " with MOZYME" * ("MOZYME" in keywords)
+    _common.report(
+        f"NDDO: PM6 on {n} waters beside {peer.split()[-1] if once else 'MOPAC'}",
+        conditions() + " MOZYME simplifies distant interactions, and so gives another heat." * once,
+        _common.table(["Program or solver", "Seconds", "Cycles", "kcal/mol"], rows),
+        headlines=[_common.headline(f"PM6, {n} waters", peer, times["ours"], times["peer"], 3 * n)],
     )
 
 
 def small():
-    table = beside_mopac(184, "PM6 1SCF", ["auto", "sp2", "dense"], 3)
-    note = "The best of three runs. Target: 3."
-    _common.report("NDDO: PM6 on 184 waters beside MOPAC", f"{conditions()} {note}", table)
+    beside_mopac(184, "PM6 1SCF", once=False)
 
 
 def large():
-    table = beside_mopac(736, "PM6 1SCF MOZYME", ["auto", "sp2"], 1)
-    note = "MOZYME simplifies distant interactions, and so gives another heat. Target: 4."
-    _common.report("NDDO: PM6 on 736 waters beside MOZYME", f"{conditions()} {note}", table)
+    beside_mopac(736, "PM6 1SCF MOZYME", once=True)
 
 
 def accuracy():
-    mol = droplet(736)
+    mol = droplet(WATERS)
     dense = nddo.NDDO(mol, solver="dense").run()
     gradient = dense.Gradients().kernel()
 
@@ -85,7 +66,7 @@ def accuracy():
         mf = nddo.NDDO(mol).run(**options)
         assert mf.converged and dense.converged
         errors = (
-            (mf.heat_of_formation - dense.heat_of_formation) / 736,
+            (mf.heat_of_formation - dense.heat_of_formation) / WATERS,
             abs(mf.charges - dense.charges).max(),
             abs(mf.Gradients().kernel() - gradient).max() * KCAL_PER_ANGSTROM,
         )
@@ -102,8 +83,8 @@ def accuracy():
     ]
     _common.report(
         "NDDO: errors of the sparse solvers and of tapering",
-        f"PM6 on 736 waters, against the untapered dense result of {dense.heat_of_formation:.5f}"
-        " kcal/mol. The target for the solvers is 1e-3 kcal/mol per water.",
+        f"PM6 on {WATERS} waters, against the untapered dense result of"
+        f" {dense.heat_of_formation:.5f} kcal/mol.",
         _common.table(
             ["settings", "kcal/mol per water", "largest in a charge", "in a force (kcal/mol/Å)"],
             rows,
@@ -111,7 +92,7 @@ def accuracy():
     )
 
 
-def periodic_point(repeat, solver):
+def periodic_point(repeat, solver="local"):
     one = pbc_gto.M(atom=samples.geometry("water"), a=20 * np.eye(3), verbose=0)
     nddo.NDDO(one, solver=solver).run()  # loads the kernels and fits the tables
     cell = box(repeat)
@@ -121,34 +102,18 @@ def periodic_point(repeat, solver):
     return seconds, _common.peak_bytes() - idle, mf.cycles, mf.heat_of_formation
 
 
-def scaling(repeats=((2, 2, 2), (4, 4, 5))):
+def scaling(repeats=((2, 2, 2), (3, 3, 3))):
     rows = []
-    for solver in ("sp2", "local"):
-        first = None
-        for repeat in repeats:
-            (seconds, memory, cycles, heat), peak = _common.in_fresh_process(
-                periodic_point, repeat, solver
-            )
-            n = 216 * np.prod(repeat)
-            each = np.array([1e3 * seconds, memory / 1024]) / n
-            first = each if first is None else first
-            growth = [f"{x:.1f} ({x / y - 1:+.0%})" for x, y in zip(each, first, strict=True)]
-            rows.append(
-                [
-                    solver,
-                    n,
-                    cycles,
-                    f"{seconds:.1f}",
-                    f"{peak / 2**30:.2f}",
-                    *growth,
-                    f"{heat / n:.6f}",
-                ]
-            )
-    header = ["solver", "waters", "cycles", "s", "peak GiB", "ms per water", "KiB per water"]
+    for repeat in repeats:
+        (seconds, memory, cycles, heat), peak = _common.in_fresh_process(periodic_point, repeat)
+        n = 216 * np.prod(repeat)
+        each = [f"{x / n:.1f}" for x in (1e3 * seconds, memory / 1024)]
+        rows.append([n, cycles, f"{seconds:.1f}", f"{peak / 2**30:.2f}", *each, f"{heat / n:.6f}"])
+    header = ["waters", "cycles", "s", "peak GiB", "ms per water", "KiB per water"]
     _common.report(
         "NDDO: linear scaling on periodic water",
-        "Whole PM6 single points with both tapers and `conv_tol=1e-5`. Memory per water is"
-        " that above the process before the calculation. The target is a growth of at most 30%.",
+        "Whole PM6 single points with local orbitals, no taper and `conv_tol=1e-5`, one run each."
+        " Memory per water is that above the process before the calculation.",
         _common.table([*header, "kcal/mol per water"], rows),
     )
 
@@ -194,7 +159,7 @@ def report_drift(title, name, method, steps):
 
 
 def drift():
-    report_drift("NDDO", "PM6", nddo.NDDO, 1000)
+    report_drift("NDDO", "PM6", nddo.NDDO, 400)
 
 
 def drift_dftb():

@@ -13,6 +13,7 @@ from pyscf_ext.nddo.integrals import _taper
 from pyscf_ext.nddo.integrals._tables import CLOSEST
 from pyscf_ext.nddo.parameters import ANGSTROM, KCAL
 from pyscf_ext.semiempirical.matrices import Basis
+from pyscf_ext.semiempirical.properties import SlaterShell
 from pyscf_ext.semiempirical.scf import Communicator, Step, System, UserDensity, same_system
 from pyscf_ext.semiempirical.terms import D3Dispersion, Hamiltonian, State, Term
 
@@ -123,10 +124,10 @@ class NDDO(CrystalMethod):
         atoms = self._atoms(geometry)
         return atoms.sizes, atoms.core
 
-    def _slater_exponents(self) -> dict[str, list[tuple[int, float]]]:
+    def _slater_exponents(self) -> dict[str, list[SlaterShell]]:
         """(n, zeta) of each element's shells."""
         elements = self._atoms(Geometry.of(self.mol)).elements
-        return {a.symbol: list(zip(a.principal, a.zeta, strict=True)) for a in elements}
+        return {a.symbol: list(map(SlaterShell, a.principal, a.zeta)) for a in elements}
 
     def _corrections(self, atoms: terms.Atoms, periodic: bool) -> list[Term]:
         """The terms of the geometry alone that the method and its options ask for."""
@@ -230,5 +231,6 @@ def _check_pairs(geometry: Geometry, atoms: terms.Atoms) -> None:
     if len(pairs := find_pairs(geometry, CLOSEST)):
         raise ValueError(
             f"Atoms {geometry.name(pairs.first[0])} and {geometry.name(pairs.second[0])} are"
-            f" {np.linalg.norm(pairs.vectors[0]):.3g} bohr apart; NDDO needs at least {CLOSEST:.3g}."
+            f" {np.linalg.norm(pairs.vectors[0]):.3g} bohr apart; NDDO needs at least"
+            f" {CLOSEST:.3g}."
         )

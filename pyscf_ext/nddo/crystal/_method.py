@@ -65,7 +65,8 @@ class CrystalMethod(SemiempiricalSCF):
         """The k-points of the result, (nk, 3) in 1 / bohr; None for the Γ point."""
         if self._system is None or (points := self._system.hamiltonian.basis.kpts) is None:
             return None
-        return 2 * np.pi * points @ np.linalg.inv(self._system.hamiltonian.geometry.lattice).T
+        lattice = np.asarray(self._system.hamiltonian.geometry.lattice)
+        return 2 * np.pi * points @ np.linalg.inv(lattice).T
 
     @kpts.setter
     def kpts(self, kpts: object) -> None:
@@ -81,7 +82,7 @@ class CrystalMethod(SemiempiricalSCF):
         self._warned = True
 
     def _given_repeats(self, geometry: Geometry) -> Repeats | None:
-        if np.shape(self.kmesh) != (3,) or self.kmesh is None:
+        if self.kmesh is None or np.asarray(self.kmesh).shape != (3,):
             raise ValueError(f"kmesh={self.kmesh!r} must be None or three integers.")
         counts, d = [_checks.integer(n, "kmesh", 1) for n in self.kmesh], geometry.dimension
         if prod(counts[d:]) > 1:

@@ -42,7 +42,8 @@ class FoldedHamiltonian(NDDOHamiltonian):
     def sample(self, state: State) -> np.ndarray:
         return np.concatenate(state, axis=None)
 
-    def mixer(self) -> Mixer:
+    def mixer(self) -> Mixer[State]:  # type: ignore[override]
+        """Plain mixing: the minimiser turns the orbitals of one square matrix."""
         return Anderson(self, self.mixing, _HISTORY)
 
     def pack(self, state: State) -> dict[str, np.ndarray]:

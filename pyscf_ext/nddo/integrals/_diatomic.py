@@ -96,15 +96,16 @@ def _overlap_polynomial(na: int, la: int, nb: int, lb: int, m: int) -> np.ndarra
     xi, eta = Polynomial.basis(_POWERS), Polynomial.basis(1)
 
     def orbital(n: int, shell: int, radius: Polynomial, z: Polynomial) -> Polynomial:
-        harmonic = {
+        harmonics: dict[tuple[int, int], Polynomial | float] = {
             (0, 0): 1,
             (1, 0): sqrt(3) * z,
             (1, 1): sqrt(3 / 2),
             (2, 0): sqrt(5 / 4) * (3 * z**2 - radius**2),
             (2, 1): sqrt(15 / 2) * z,
             (2, 2): sqrt(15 / 8),
-        }[shell, m]
-        return radius ** (n - shell) * harmonic  # one power of the radius is the volume element's
+        }
+        # One power of the radius is the volume element's.
+        return radius ** (n - shell) * harmonics[shell, m]
 
     integrand = orbital(na, la, xi + eta, xi * eta + 1) * orbital(nb, lb, xi - eta, xi * eta - 1)
     coefficients = (integrand * ((xi**2 - 1) * (1 - eta**2)) ** m / 2).coef

@@ -96,7 +96,7 @@ class Influence:
         rest = np.ones((len(t), 1))
         for factor in across[1:]:
             rest = (rest[:, :, None] * factor[:, None]).reshape(len(t), -1)
-        result = np.empty((len(weights), len(k2), across[0].shape[1], rest.shape[1]))
+        result: np.ndarray = np.empty((len(weights), len(k2), across[0].shape[1], rest.shape[1]))
         for start in range(0, len(k2), _CHUNK):
             along = np.exp(np.maximum(np.outer(k2[start : start + _CHUNK], -0.25 / t**2), -200))
             both = (along[:, None] * across[0].T).reshape(-1, len(t))

@@ -21,7 +21,7 @@ _FEW_ATOMS = 100  # below this, sorting them in space takes longer than it saves
 _CELL_REACH, _OPEN_REACH = 24.0, 36.0
 _METAL_REACH = 60.0  # filled d shells have a longer tail: 1e-5 hartree for a unit of a TiO2 sheet
 _OPEN_ERROR = 1e-7  # hartree an atom at that reach, measured on water droplets
-_MESH_ATOMS = 10000  # tuned on water droplets: a smaller one is summed faster pair by pair
+_MESH_ATOMS = 14000  # tuned on water droplets: a smaller one is summed faster pair by pair
 
 
 class Coulomb(PolynomialTerm):

@@ -66,7 +66,7 @@ class _Groups:
 
     def _carboxylates(self) -> np.ndarray:
         """(3, n): each oxygen, its nearest carbon, and that carbon's nearest other oxygen."""
-        arms, carbon, oxygens = self.arms, {}, {}
+        arms, carbon, oxygens = self.arms, dict[int, int](), dict[int, list[int]]()
         links = np.flatnonzero(arms.join(O, C))
         links = links[np.argsort(arms.lengths[links], kind="stable")]
         for o, c in zip(arms.first[links].tolist(), arms.second[links].tolist(), strict=True):

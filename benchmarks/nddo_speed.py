@@ -1,0 +1,99 @@
+"""PM6 with forces: a protein beside MOPAC, and small molecules beside tblite's GFN2-xTB."""
+
+import os
+import sys
+
+import _common
+import numpy as np
+from nddo_mopac import conditions, final_heat, run_mopac
+from pyscf import gto
+from pyscf.data.nist import BOHR
+
+from pyscf_ext import nddo, samples
+
+STEPS = 100
+ETHANOL = [
+    ("C", (1.168, -0.400, 0)), ("C", (0, 0.559, 0)), ("O", (-1.190, -0.228, 0)),
+    ("H", (-1.947, 0.382, 0)), ("H", (0.043, 1.208, 0.887)), ("H", (0.043, 1.208, -0.887)),
+    ("H", (2.116, 0.145, 0)), ("H", (1.129, -1.037, 0.886)), ("H", (1.129, -1.037, -0.886)),
+]  # fmt: skip
+
+
+def with_forces(atoms, charge=0):
+    mf = nddo.NDDO(gto.M(atom=atoms, charge=charge, verbose=0)).run()
+    assert mf.converged
+    mf.Gradients().kernel()
+    return mf
+
+
+def crambin():
+    if not (path := os.environ.get("CRAMBIN_XYZ")):
+        print("Skipped crambin: set CRAMBIN_XYZ to its file.", file=sys.stderr)
+        return
+    atoms, keywords = gto.format_atom(path, unit=1), "PM6 1SCF GRADIENTS NOMM CHARGE=-1"
+    works = {"ours": lambda: with_forces(atoms, -1), "peer": lambda: run_mopac(keywords, atoms)}
+    times = _common.alternate(works, once=["peer"])
+    mf, heat = times["ours"].result, final_heat(times["peer"].result)
+    rows = [
+        [f"MOPAC, `{keywords}`", times["peer"], "", f"{heat:.5f}"],
+        [f"auto ({mf.solver_used})", times["ours"], mf.cycles, f"{mf.heat_of_formation:.5f}"],
+    ]
+    work = "PM6, crambin, with forces"
+    _common.report(
+        "NDDO: PM6 on crambin beside MOPAC",
+        f"Energy and forces of {len(atoms)} atoms. {conditions()}",
+        _common.table(["Program or solver", "Seconds", "Cycles", "kcal/mol"], rows),
+        headlines=[_common.headline(work, "MOPAC 22.0.6", *times.values(), len(atoms))],
+    )
+
+
+def molecules():
+    try:
+        from tblite.interface import Calculator
+    except ImportError:
+        print("Skipped tblite: pip install tblite.", file=sys.stderr)
+        return
+
+    def peer(mol, path, warm):
+        result = None
+        for coords in path:
+            if result is None or not warm:
+                calculator, result = Calculator("GFN2-xTB", mol.atom_charges(), coords), None
+                calculator.set("verbosity", 0)
+            calculator.update(coords)
+            result = calculator.singlepoint(result)
+
+    def ours(mol, path, warm):
+        scanner = nddo.NDDO(mol).Gradients().as_scanner()
+        for coords in path * BOHR:
+            if warm:
+                scanner(coords)
+            else:
+                nddo.NDDO(mol.set_geom_(coords, inplace=False)).run().Gradients().kernel()
+
+    rows, headlines = [], []
+    for work, atoms, warm in [
+        ("scanner step of ethanol", ETHANOL, True),
+        ("scanner step of uracil", samples.geometry("uracil"), True),
+        ("fresh calculation of water", samples.geometry("water"), False),
+    ]:
+        mol = with_forces(atoms).mol  # fits the tables
+        path = mol.atom_coords() + 0.02 * np.random.default_rng(0).normal(size=(STEPS, mol.natm, 3))
+        case = mol, path, warm
+        times = _common.alternate(
+            {"ours": lambda c=case: ours(*c), "peer": lambda c=case: peer(*c)}
+        )
+        rows.append([work, *(timing.text(1e3 / STEPS) for timing in times.values())])
+        title = f"PM6, {STEPS} times a {work}"
+        headlines.append(_common.headline(title, "tblite (GFN2-xTB)", *times.values(), mol.natm))
+    _common.report(
+        "NDDO: small molecules beside tblite",
+        f"Energy and forces at {STEPS} geometries, each shaken by 0.02 bohr, with default criteria."
+        " Scanner steps start from the last result in both programs. The methods differ.",
+        _common.table(["Work", "PM6 (ms)", "tblite, GFN2-xTB (ms)"], rows),
+        headlines=headlines,
+    )
+
+
+if __name__ == "__main__":
+    _common.main(crambin=crambin, molecules=molecules)

@@ -90,7 +90,8 @@ cdef void extrapolate(
     double[:, ::1] steps, double[:, ::1] targets, double *gram, int count, double *x
 ) noexcept:
     """The combination of the last `count` targets whose steps cancel best."""
-    cdef int i, j, k, one = 1, info = 0, held = min(count, <int>HISTORY), last = (count - 1) % HISTORY
+    cdef int i, j, k, one = 1, info = 0
+    cdef int held = min(count, <int>HISTORY), last = (count - 1) % HISTORY
     cdef int pivots[HISTORY]
     cdef double matrix[HISTORY * HISTORY]
     cdef double[HISTORY] scale, weights

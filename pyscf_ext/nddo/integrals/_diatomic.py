@@ -4,7 +4,7 @@ from functools import cache
 from math import sqrt
 
 import numpy as np
-from numpy.polynomial import Polynomial, legendre
+from numpy.polynomial import legendre
 
 from pyscf_ext.nddo.integrals._atom import D, Multipole, P, core_index, multipoles, slater_norm
 from pyscf_ext.nddo.parameters import ANGSTROM, EV, Element, pair_parameters
@@ -92,11 +92,12 @@ def multipole_interactions(a: Element, b: Element, r: np.ndarray) -> np.ndarray:
 @cache
 def _overlap_polynomial(na: int, la: int, nb: int, lb: int, m: int) -> np.ndarray:
     """Coefficients [power of xi, power of eta] of the overlap's integrand, in units of r/2."""
-    # One variable stands for both, since no power of eta reaches _POWERS.
-    xi, eta = Polynomial.basis(_POWERS), Polynomial.basis(1)
+    # Powers of roots of unity make the coefficients a Fourier transform of the values.
+    roots = np.exp(2j * np.pi * np.arange(_POWERS) / _POWERS)
+    xi, eta = roots[:, None], roots
 
-    def orbital(n: int, shell: int, radius: Polynomial, z: Polynomial) -> Polynomial:
-        harmonics: dict[tuple[int, int], Polynomial | float] = {
+    def orbital(n: int, shell: int, radius: np.ndarray, z: np.ndarray) -> np.ndarray:
+        harmonics: dict[tuple[int, int], np.ndarray | float] = {
             (0, 0): 1,
             (1, 0): sqrt(3) * z,
             (1, 1): sqrt(3 / 2),
@@ -108,8 +109,9 @@ def _overlap_polynomial(na: int, la: int, nb: int, lb: int, m: int) -> np.ndarra
         return radius ** (n - shell) * harmonics[shell, m]
 
     integrand = orbital(na, la, xi + eta, xi * eta + 1) * orbital(nb, lb, xi - eta, xi * eta - 1)
-    coefficients = (integrand * ((xi**2 - 1) * (1 - eta**2)) ** m / 2).coef
-    return np.pad(coefficients, (0, _POWERS**2 - len(coefficients))).reshape(_POWERS, _POWERS)
+    integrand = integrand * ((xi**2 - 1) * (1 - eta**2)) ** m / 2
+    coefficients = np.fft.fft2(integrand, norm="forward").real
+    return np.where(abs(coefficients) > 1e-9, coefficients, 0)
 
 
 @cache

@@ -1,4 +1,4 @@
-"""Energy and forces of proteins, materials and molecules, beside DFTB+, MOPAC and tblite.
+"""Energy and forces of proteins, materials and molecules, beside DFTB+ and tblite.
 
 The variable CRAMBIN_XYZ names the geometry of crambin (650 atoms, charge -1), which is not part of
 this repository; the coordinates of MOPAC's test Crambin_1SCF were used.
@@ -15,7 +15,6 @@ import _common
 import _dftbplus
 import ase.build
 import ase.io
-import nddo_mopac
 import numpy as np
 from pyscf import gto
 from pyscf.data import nist
@@ -107,7 +106,7 @@ def theirs(program: str, case: Case, mol: gto.MoleBase) -> _dftbplus.Result:
             f"Solvent = FromConstants {{ Epsilon = {case.dielectric}",
             "MolecularMass [amu] = 18; Density [kg/l] = 1 }",
             "FreeEnergyShift = 0; BornScale = 1; BornOffset [AA] = 0.09",
-            f"Radii = Values [AA] {values(RADII)}",
+            f"Radii = Values {values({e: r / nist.BOHR for e, r in RADII.items()})}",
             f"Descreening = Values {values(DESCREENING)}",
             "}",
         ]
@@ -138,30 +137,6 @@ def beside_dftbplus(title: str, cases: list[Case], once: bool) -> None:
     header += ["Energies differ by (hartree)", "Forces by (hartree/bohr)"]
     if rows:
         _common.report(title, SETTINGS, _common.table(header, rows), headlines=headlines)
-
-
-def crambin_pm6() -> None:
-    if (mol := load(PROTEINS[0])) is None or not _common.find_peer("mopac", "MOPAC"):
-        return
-    atoms = list(zip(mol.elements, mol.atom_coords() * nist.BOHR, strict=True))
-    keywords = "PM6 1SCF GRADIENTS NOMM GEO-OK CHARGE=-1 AUX(0,PRECISION=9)"
-    works = {
-        "ours": lambda: with_forces(nddo.NDDO(mol))[0],
-        "peer": lambda: nddo_mopac.run_mopac(keywords, atoms),
-    }
-    mine, peer = _common.alternate(works, once=["peer"]).values()
-    heat = nddo_mopac.numbers(peer.result, "HEAT_OF_FORMATION")[0]
-    mf, ratio = mine.result, _common.digits(peer.median / mine.median)
-    row = [mf.solver_used, mf.cycles, mine, peer, ratio, f"{mf.heat_of_formation - heat:.1e}"]
-    _common.report(
-        "NDDO: crambin",
-        f"Seconds for the PM6 energy and forces of 650 atoms. MOPAC ran `{keywords}`, with the BLAS"
-        f" {nddo_mopac.mopac_blas()}.",
-        _common.table(
-            ["Solver", "Cycles", "Ours", "MOPAC", "Ratio", "Heats differ by (kcal/mol)"], [row]
-        ),
-        headlines=[_common.headline("Crambin, PM6", "MOPAC 22.0.6", mine, peer, mol.natm)],
-    )
 
 
 def scanner_steps() -> None:
@@ -238,7 +213,6 @@ if __name__ == "__main__":
         molecules=partial(beside_dftbplus, "DFTB: molecules", MOLECULES, False),
         materials=partial(beside_dftbplus, "DFTB: a helix and materials", MATERIALS, True),
         crambin=partial(beside_dftbplus, "DFTB: crambin", PROTEINS, True),
-        crambin_pm6=crambin_pm6,
         scanner=scanner_steps,
         solvated=solvated,
     )

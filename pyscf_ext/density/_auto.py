@@ -1,6 +1,13 @@
-"""The one rule that chooses a density solver."""
+"""The one rule that chooses a density solver: a model of the time and memory of each.
 
+Times are seconds of one Skylake core for a whole SCF with forces. They were fitted to DFTB and PM6
+runs of water, peptides and crambin with 400 to 1,700 orbitals, and those of fused rings and solids
+to where sparse solvers overtook plain diagonalisation. Only their ratios matter.
+"""
+
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from pyscf.data.radii import COVALENT
@@ -8,18 +15,27 @@ from pyscf.data.radii import COVALENT
 from pyscf_ext.geometry import Geometry, find_pairs
 
 _BOND = 1.2  # times the sum of the covalent radii
-_DENSE_MATRICES = 7  # held at once for one spin, LAPACK's workspace included
+_ALWAYS_DENSE = 300  # orbitals below which no estimate is needed
 
-# The more connected the heavy atoms, the further the density reaches, and the later a sparse solver
-# overtakes diagonalisation. Each row holds up to a number of bonds between heavy atoms for each of
-# them, and gives the best sparse solver and the number of orbitals from which it is the faster.
-_CROSSOVERS = (
-    (1.1, "local", 400),  # liquids, and chains such as peptides
-    (1.1, "sp2", 1500),
-    (1.3, "local", 1700),  # fused rings, such as coronene
-    (1.3, "sp2", 2000),
-    (2.2, "sp2", 4000),  # covalent sheets and solids
-)
+# The dense solver's seconds for the cube and the square of the orbitals, without and with exchange.
+_DENSE = (0.9e-9, 0.9e-6), (1.3e-9, 1.6e-6)
+
+# The more connected the heavy atoms, the further the density reaches. A sparse solver's seconds for
+# each orbital are interpolated over the bonds between heavy atoms for each of them: 0 in water, 1
+# in a peptide, 1.25 in fused rings, 1.5 to 2 in sheets and solids. It is not used beyond its last
+# entry; close-packed matter is taken for a metal.
+_SPARSE = {
+    ("local", False): {0: 0.65e-3, 1: 4e-3, 1.3: 11e-3},
+    ("sp2", False): {0: 1.1e-3, 1: 7e-3, 1.3: 14e-3, 1.5: 40e-3, 2.2: 60e-3},
+    ("local", True): {0: 1.7e-3, 1: 12e-3, 1.3: 25e-3},
+    ("sp2", True): {0: 2.2e-3, 1: 9e-3, 1.3: 18e-3, 1.5: 40e-3, 2.2: 60e-3},
+}
+_PERIODIC = 1.7  # times as long: a cell has no surface, where atoms have fewer neighbours
+_SMALL_GAP = 2.5  # likewise, if a temperature or an open shell suggests one
+
+# Matrices of the dense solver and its SCF, for the first spin and the second.
+_DENSE_MATRICES = (10, 4), (15, 20)
+_SPARSE_MEGABYTES = {"local": 0.01, "sp2": 0.02}  # for each orbital and spin, in water
 
 
 @dataclass(frozen=True)
@@ -40,28 +56,45 @@ class Workload:
     exchange: bool = False
     kt: float = 0.0
 
+    @cached_property
+    def bonds(self) -> float:
+        """The bonds between atoms other than hydrogen, for each such atom."""
+        numbers, species = np.unique(self.geometry.numbers, return_inverse=True)
+        cutoffs = _BOND * np.add.outer(COVALENT[numbers], COVALENT[numbers])
+        cutoffs *= np.outer(numbers > 1, numbers > 1)
+        pairs = find_pairs(self.geometry, cutoffs, species=species)
+        return len(pairs) / max(int(np.sum(self.geometry.numbers > 1)), 1)
+
 
 def megabytes(solver: str, work: Workload) -> float:
-    """The memory of a run with 'dense', 'sp2' or 'local', in MB."""
+    """About the memory of a run, in MB. For a sparse solver it is the least to expect.
+
+    Args:
+        solver: 'dense', 'sp2' or 'local'.
+        work: the calculation.
+    """
     if solver == "dense":
-        return 8e-6 * work.nao**2 * (_DENSE_MATRICES + 3 * (work.nspin - 1))
-    return 0.02 * work.nao * work.nspin
+        first, second = _DENSE_MATRICES[work.exchange]
+        return 8e-6 * work.nao**2 * (first + second * (work.nspin - 1))
+    return _SPARSE_MEGABYTES[solver] * work.nao * work.nspin
+
+
+def _seconds(solver: str, work: Workload) -> float:
+    """For one spin; infinity if the solver does not suit the system."""
+    if solver == "dense":
+        cubic, quadratic = _DENSE[work.exchange]
+        return (cubic * work.nao + quadratic) * work.nao**2
+    table = _SPARSE[solver, work.exchange]
+    # An unpaired electron is often spread out, which local orbitals do not like.
+    if work.bonds > max(table) or (solver == "local" and work.geometry.spin):
+        return math.inf
+    each = math.exp(np.interp(work.bonds, list(table), np.log(list(table.values()))))
+    each *= 1 if work.geometry.lattice is None else _PERIODIC
+    return each * work.nao * (_SMALL_GAP if work.kt or work.nspin == 2 else 1)
 
 
 def fastest_solver(work: Workload) -> str:
-    """'dense', 'sp2' or 'local'. Close-packed matter is taken for a metal, which needs 'dense'."""
-    geometry = work.geometry
-    if work.kt or work.nao < (2000 if work.exchange and work.nspin == 2 else _CROSSOVERS[0][2]):
+    """'dense', 'sp2' or 'local': the one with the least estimated time for `work`, memory aside."""
+    if work.nao < _ALWAYS_DENSE:
         return "dense"
-    heavy = geometry.numbers > 1
-    numbers, species = np.unique(geometry.numbers, return_inverse=True)
-    cutoffs = _BOND * np.add.outer(COVALENT[numbers], COVALENT[numbers])
-    cutoffs *= np.outer(numbers > 1, numbers > 1)
-    bonds = len(find_pairs(geometry, cutoffs, species=species)) / max(heavy.sum(), 1)
-    if work.exchange:
-        return "sp2" if bonds > 0.3 else "local"
-    for most, solver, size in _CROSSOVERS:
-        # An unpaired electron is often spread out, which local orbitals do not like.
-        if bonds <= most and not (geometry.spin and solver == "local"):
-            return solver if work.nao >= size else "dense"
-    return "dense"
+    return min(("dense", "local", "sp2"), key=lambda solver: _seconds(solver, work))

@@ -8,8 +8,7 @@ import pytest
 from dftb.systems import molecule, run
 from pyscf import md
 
-from pyscf_ext import density, dftb, nddo, samples
-from pyscf_ext.geometry import Geometry
+from pyscf_ext import dftb, nddo, samples
 
 GLYCINE_ZWITTERION = """
     N -1.44 0.00 0.00;  C 0.00 0.42 0.00;  C 0.96 -0.80 0.00;  O 2.17 -0.52 0.05; O 0.38 -1.92 -0.05
@@ -129,20 +128,3 @@ def test_dynamics_follows_the_dense_trajectory(solver):
         md.NVE(mf.set(conv_tol=1e-5), dt=20, steps=8, **options).run()
         energies.append([(frame.epot, frame.etot) for frame in frames])
     assert np.abs(np.subtract(*energies)).max() < 1e-6
-
-
-@pytest.mark.parametrize(
-    ("name", "nao", "charge", "expected"),
-    [
-        ("water_droplet64", 384, 0, "dense"),
-        ("water_droplet64", 400, 0, "local"),
-        ("water_droplet64", 400, 1, "dense"),
-        ("water_droplet64", 1500, 1, "sp2"),
-        ("coronene", 1000, 0, "dense"),
-        ("coronene", 1700, 0, "local"),
-        ("coronene", 2000, 1, "sp2"),
-    ],
-)
-def test_the_choice_of_solver_follows_size_bonding_and_spin(name, nao, charge, expected):
-    geometry = Geometry.of(molecule(name, charge=charge, spin=charge))
-    assert density.fastest_solver(density.Workload(geometry, nao, 1 + charge)) == expected

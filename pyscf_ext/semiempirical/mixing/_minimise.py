@@ -172,18 +172,19 @@ class Minimiser:
             return False
         # Random signs reach every symmetry, and the weights prefer low excitations.
         new = np.random.default_rng(0).standard_normal(size) / self._diagonal**4
-        vectors, images = np.zeros((2, min(_PRODUCTS, size), size))
+        vectors, images = np.zeros((2, min(_PRODUCTS, size), size), self._dtype)
         matrix = np.zeros((len(vectors),) * 2)
         for k in range(len(vectors)):
             for _ in range(2):
-                new -= (vectors[:k] @ new) @ vectors[:k]
+                new -= (vectors[:k] @ new.astype(self._dtype)) @ vectors[:k]
             vectors[k] = new / np.linalg.norm(new)
             images[k] = self._hessian(vectors[k])
             matrix[k, : k + 1] = vectors[: k + 1] @ images[k]
             values, turns = np.linalg.eigh(matrix[: k + 1, : k + 1])
-            lowest = turns[:, 0] @ vectors[: k + 1]
-            residual = turns[:, 0] @ images[: k + 1] - values[0] * lowest
+            turn = turns[:, 0].astype(self._dtype)
+            lowest = turn @ vectors[: k + 1]
+            residual = turn @ images[: k + 1] - values[0] * lowest
             if np.linalg.norm(residual) < max(0.15 * abs(values[0]), -5 * _UNSTABLE):
                 break
             new = residual / (self._diagonal - min(values[0], 0))
-        return values[0] < _UNSTABLE and self._descend_along(lowest)
+        return values[0] < _UNSTABLE and self._descend_along(lowest.astype(float))

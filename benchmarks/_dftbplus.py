@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 from pyscf import gto
-from pyscf.data import nist
 
 from pyscf_ext.dftb.parameters import _published
+
+_BOHR = 0.529177249  # Å, as DFTB+ has it; PySCF's would strain the geometry by 7e-8
 
 
 class Result(NamedTuple):
@@ -22,7 +23,7 @@ class Result(NamedTuple):
 
 def _geometry(mol: gto.MoleBase, elements: list[str], periodic: bool) -> str:
     def line(vector: np.ndarray) -> str:
-        return " ".join(f"{x:.12f}" for x in vector * nist.BOHR)
+        return " ".join(f"{x:.12f}" for x in vector * _BOHR)
 
     lines = [f"{mol.natm} {'S' if periodic else 'C'}", " ".join(elements)]
     for k, (element, xyz) in enumerate(zip(mol.elements, mol.atom_coords(), strict=True)):

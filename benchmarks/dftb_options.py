@@ -82,10 +82,11 @@ def terms() -> None:
     cases: dict[str, dict[str, object]] = {
         "none": {},
         "`shell_resolved`": {"shell_resolved": True},
-        "`field` of 1e-4": {"field": (0, 0, 1e-4)},
-        "1,000 `point_charges`": {"point_charges": charges},
-        "`halogen_correction`": {"halogen_correction": True},
-        "`h5_correction`": {"h5_correction": True},
+        "`field` and 1,000 `point_charges`": {"field": (0, 0, 1e-4), "point_charges": charges},
+        "`h5_correction`, `halogen_correction`": {
+            "h5_correction": True,
+            "halogen_correction": True,
+        },
         "`dielectric`": {"dielectric": 78.4},
     }
     times = _common.alternate({name: partial(_droplet, mol, **o) for name, o in cases.items()})

@@ -20,7 +20,8 @@ from pyscf_ext.dftb.terms import HydrogenRepulsion
 from pyscf_ext.geometry import Geometry
 from pyscf_ext.semiempirical.matrices import Basis
 from pyscf_ext.semiempirical.properties import Exported, SlaterShell
-from pyscf_ext.semiempirical.scf import Communicator
+from pyscf_ext.semiempirical.scf import Communicator, UserDensity
+from pyscf_ext.semiempirical.terms import Hamiltonian
 
 _options_of = attrgetter(*Options._fields)
 
@@ -130,6 +131,17 @@ class DFTB(BandMethod):
     def TDA(self) -> TDA:
         """The same as `TDDFT`, in the Tamm-Dancoff approximation."""
         return TDA(self)
+
+    def _start(self, hamiltonian: Hamiltonian, dm0: UserDensity | None) -> tuple[np.ndarray, float]:
+        spins = cast(TightBinding, hamiltonian).initial_spins
+        if self._system is not None and spins is not None:
+            before = cast(TightBinding, self._system.hamiltonian).initial_spins
+            # The last result is no start for another arrangement of the spins.
+            self.converged &= before is not None and np.array_equal(before, spins)
+        state, accuracy = super()._start(hamiltonian, dm0)
+        if self.relax_spin and self._system is None and not state[1].any():
+            self._log().warn("relax_spin starts, and so stays, unpolarised: give initial_spins.")
+        return state, accuracy
 
     def _valence(self, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
         numbers = np.flatnonzero(np.bincount(geometry.numbers))

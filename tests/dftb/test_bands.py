@@ -145,6 +145,12 @@ def test_a_free_spin_finds_the_triplet():
     assert free.frontier_orbitals()[1].energies == pytest.approx(fixed.mo_energy[1, 4:6])
 
 
+def test_new_initial_spins_overrule_the_last_result():
+    mf = run(molecule("H 0 0 0; H 0 0 3"), initial_spins=[1, -1])
+    assert mf.run(initial_spins=[-1, 1]).spin_populations == pytest.approx([-1, 1], abs=0.01)
+    assert mf.run().cycles == 1
+
+
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [

@@ -18,6 +18,11 @@ Exported: TypeAlias = np.ndarray | scipy.sparse.csr_array
 _SHOWN_BOND = 0.2  # the least order of a bond that `analyze` lists
 
 
+def _times_transpose(matrix: Exported) -> Exported:
+    """M_mn M_nm."""
+    return matrix * matrix.T if isinstance(matrix, np.ndarray) else matrix.multiply(matrix.T)
+
+
 class Analysis(OrbitalResults):
     """The orbitals of an atom are, in this order, s; x, y, z; xy, yz, z2, xz, x2-y2."""
 
@@ -125,12 +130,10 @@ class Analysis(OrbitalResults):
         to_atoms = scipy.sparse.csr_array((np.ones(basis.nao), (atom, np.arange(basis.nao))))
         squares = []
         for product in self._projectors():
-            if scipy.sparse.issparse(product):
-                squares.append(product.multiply(product.T))
-            elif product.ndim == 3:
+            if product.ndim == 3:
                 squares.append(np.einsum("k,kmn,knm->mn", basis.weights, product, product).real)
             else:
-                squares.append(product * product.T)
+                squares.append(_times_transpose(product))
         orders = to_atoms @ (2 * (squares[0] + squares[-1])) @ to_atoms.T
         if scipy.sparse.issparse(orders):
             return scipy.sparse.csr_array(orders - scipy.sparse.diags(orders.diagonal()))
@@ -145,8 +148,7 @@ class Analysis(OrbitalResults):
             alpha, beta = self._projectors()
             if (spin := alpha - beta).ndim == 3:
                 raise NotImplementedError("spin_square is not defined with k-points.")
-            both = spin.multiply(spin.T) if scipy.sparse.issparse(spin) else spin * spin.T
-            square = float(spin.diagonal().sum() ** 2 / 4 + both.sum() / 2)
+            square = float(spin.diagonal().sum() ** 2 / 4 + _times_transpose(spin).sum() / 2)
         return square, float(np.sqrt(1 + 4 * square))
 
     def analyze(

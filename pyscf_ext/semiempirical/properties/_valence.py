@@ -58,4 +58,6 @@ def valence_mol(
     mol.charge, mol.unit, mol.cart, mol.symmetry = geometry.charge, "Bohr", False, False
     if geometry.lattice is not None:
         mol.a, mol.rcut, mol.fractional = geometry.lattice, None, False
-    return mol.build(dump_input=False, parse_arg=False)
+    mol.spin = None  # a crystal's odd electron is no error
+    mol.build(dump_input=False, parse_arg=False).spin = geometry.spin
+    return mol

@@ -4,12 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pyscf_ext.fci._fcidump import read_fcidump
     from pyscf_ext.fci._molecule import FCI
     from pyscf_ext.fci._solver import FCISolver
     from pyscf_ext.fci.nevpt._method import NEVPT
     from pyscf_ext.fci.space._space import BlockedVector
 
-__all__ = ["FCI", "NEVPT", "BlockedVector", "FCISolver"]
+__all__ = ["FCI", "NEVPT", "BlockedVector", "FCISolver", "read_fcidump"]
 
 # Names load on first use: the string tables then come without the solver, and `mpi` only if asked.
 _HOMES = {
@@ -17,6 +18,7 @@ _HOMES = {
     "BlockedVector": "space._space",
     "FCISolver": "_solver",
     "NEVPT": "nevpt._method",
+    "read_fcidump": "_fcidump",
 }
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pyscf import ao2mo, gto, scf
 
 from pyscf_ext import _checks
@@ -32,7 +33,7 @@ class MolecularFCISolver(FCISolver):
         self.mo_coeff: np.ndarray | None = orbitals
         self._defaults, self._orbsym = defaults, orbsym
         # Left empty until `kernel`: a CASSCF labels its active orbitals only if it finds none.
-        self.orbsym: Any = None if orbsym is None else ()
+        self.orbsym = None if orbsym is None else ()
 
     def kernel(self, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
         """`FCISolver.kernel`; the integrals, the counts and `ecore` default to the molecule's."""
@@ -46,7 +47,9 @@ class MolecularFCISolver(FCISolver):
         return super().kernel(*system, *args[4:], **arguments)
 
 
-def FCI(mol_or_mf: Any, mo: Any = None, singlet: bool = False) -> FCISolver:
+def FCI(
+    mol_or_mf: gto.MoleBase | scf.hf.SCF, mo: ArrayLike | None = None, singlet: bool = False
+) -> FCISolver:
     """A full CI solver, made as by `pyscf.fci.FCI`.
 
     Args:

@@ -1,15 +1,15 @@
 import pytest
 
-from pyscf_ext.fci.solve import _guess, _problem, _solve
-from pyscf_ext.fci.space import _parity, _space
+from pyscf_ext.fci.solve import _guess, _host, _iterate
+from pyscf_ext.fci.space import _arguments, _parity, _space
 
 
 @pytest.fixture
 def as_if_large(monkeypatch):
     """Small spaces take the paths of large ones: threads, blocks, folding, float32, compression."""
     monkeypatch.setattr(_space, "THREADED_SIZE", 1)
-    monkeypatch.setattr(_problem, "BLOCKING_SIZE", 0)
+    monkeypatch.setattr(_arguments, "BLOCKING_SIZE", 0)
     monkeypatch.setattr(_parity, "WORTHWHILE_SIZE", 2)
     monkeypatch.setattr(_guess, "TINY_SIZE", 0)
-    for name in ("WORTHWHILE_SIZE", "SINGLE_PRECISION_SIZE", "COMPRESSION_SIZE"):
-        monkeypatch.setattr(_solve, name, 2)
+    monkeypatch.setattr(_host, "SINGLE_PRECISION_SIZE", 2)
+    monkeypatch.setattr(_iterate, "COMPRESSION_SIZE", 2)

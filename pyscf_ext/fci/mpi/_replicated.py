@@ -13,6 +13,7 @@ from pyscf_ext import _mpi
 from pyscf_ext.fci.sigma import _sigma
 from pyscf_ext.fci.sigma._integrals import Integrals
 from pyscf_ext.fci.solve._basis import Basis, Map
+from pyscf_ext.fci.solve._guess import Determinants
 from pyscf_ext.fci.space._space import WHOLE, Rows, Share, Space
 
 _BOTH = 2  # beside the spins 0 and 1
@@ -111,10 +112,10 @@ class ReplicatedBasis(Basis):
         self._whole, self._comm, self._mine = whole, comm, comm.share(whole.size)
         self._counts = np.diff(whole.size * np.arange(comm.size + 1) // comm.size)
         self.size, self.reduce = int(self._counts[comm.rank]), comm.sum
-        self.signs = whole.signs
+        self.sign, self.rank = whole.sign, comm.rank
 
-    def work_length(self) -> int:
-        return self._whole.work_length() + 2 * self._whole.size
+    def work_length(self, single: bool) -> int:
+        return self._whole.work_length(single) + 2 * self._whole.size
 
     def _gathered(self, x: np.ndarray) -> np.ndarray:
         return self._comm.allgather(x, self._counts)
@@ -135,9 +136,7 @@ class ReplicatedBasis(Basis):
     def unpack(self, x: np.ndarray) -> np.ndarray:
         return self._whole.unpack(self._gathered(x))
 
-    def parities_in(self, x: np.ndarray) -> set[int]:
-        return self._whole.parities_in(self._gathered(x))
-
-    def release(self) -> None:
-        super().release()
-        self._whole.release()
+    def locate(self, determinants: Determinants) -> tuple[np.ndarray, np.ndarray]:
+        index, weight = self._whole.locate(determinants)
+        index -= self._mine.start
+        return index, weight * ((index >= 0) & (index < self.size))

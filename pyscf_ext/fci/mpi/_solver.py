@@ -1,24 +1,29 @@
 """The solver class for several ranks."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pyscf import lib
+from numpy.typing import ArrayLike
+from pyscf import gto, lib
 from pyscf.lib import logger
 
 from pyscf_ext import _checks, _mpi
 from pyscf_ext.fci import _solver
 from pyscf_ext.fci.mpi import _operators
-from pyscf_ext.fci.mpi._solve import DistributedSolve, ReplicatedSolve
+from pyscf_ext.fci.mpi._host import DistributedHost, ParallelHost, ReplicatedHost
 from pyscf_ext.fci.mpi._vector import DistributedVector, own_rows
 from pyscf_ext.fci.rdm._density import Densities
 from pyscf_ext.fci.sigma import _integrals
 from pyscf_ext.fci.sigma._integrals import Integrals
 from pyscf_ext.fci.solve import _problem
-from pyscf_ext.fci.solve._solve import Options, Solve
-from pyscf_ext.fci.space._space import State
+from pyscf_ext.fci.solve._host import Host, Options
+from pyscf_ext.fci.solve._solve import Result
+from pyscf_ext.fci.space import _arguments
+from pyscf_ext.fci.space._arguments import Electrons, Guesses
+from pyscf_ext.fci.space._space import Space, State, Vector
 
-_SOLVES = {"distributed": DistributedSolve, "replicated": ReplicatedSolve}
+_HOSTS = {"distributed": DistributedHost, "replicated": ReplicatedHost}
 _DISAGREEMENT = 1e-6  # hartree; threads make the ranks' integrals differ, but by far less
 _RESPONSE_CYCLES = 4  # as many as PySCF's CASSCF spends on an approximate CI step
 
@@ -29,7 +34,8 @@ class FCISolver(_solver.FCISolver):
     `kernel`, the density matrices and the methods on a `DistributedVector` are collective. Energies
     and density matrices come back on every rank. `max_memory` is that of one rank.
 
-    Attributes:
+    Args:
+        mol, singlet: as for the serial solver.
         comm: an mpi4py communicator; None for all ranks.
         data: "distributed" divides every vector by alpha strings, and returns `DistributedVector`s.
             "replicated" divides only the Davidson subspace, and returns whole arrays.
@@ -38,10 +44,14 @@ class FCISolver(_solver.FCISolver):
     _keys = {"comm", "data"}
 
     def __init__(
-        self, mol: Any = None, comm: Any = None, data: str = "distributed", singlet: bool = False
+        self,
+        mol: gto.MoleBase | None = None,
+        comm: Any = None,
+        data: str = "distributed",
+        singlet: bool = False,
     ) -> None:
         super().__init__(mol, singlet)
-        _checks.choice(data, "data", _SOLVES)
+        _checks.choice(data, "data", _HOSTS)
         _mpi.communicator(comm)
         self.comm, self.data = comm, data
 
@@ -49,7 +59,7 @@ class FCISolver(_solver.FCISolver):
     def _ranks(self) -> _mpi.Comm:
         return _mpi.communicator(self.comm)
 
-    def dump_flags(self, verbose: Any = None) -> "FCISolver":
+    def dump_flags(self, verbose: int | logger.Logger | None = None) -> "FCISolver":
         if self._ranks.rank == 0:
             super().dump_flags(verbose)
             logger.new_logger(self, verbose).info("%s on %d ranks", self.data, self._ranks.size)
@@ -70,8 +80,8 @@ class FCISolver(_solver.FCISolver):
         ha, hb, aa, ab, bb = [first[0]] * 2 + [first[1]] * 3 if integrals.restricted else first
         return Integrals((ha, hb), (aa, ab, bb), integrals.restricted)
 
-    def _make_solve(self, problem: _problem.Problem, options: Options, log: logger.Logger) -> Solve:
-        _checks.choice(self.data, "data", _SOLVES)
+    def _make_host(self, problem: _problem.Problem, options: Options, log: logger.Logger) -> Host:
+        _checks.choice(self.data, "data", _HOSTS)
         if problem.contract is not None:
             raise NotImplementedError("The MPI solver cannot use a replaced contract_2e.")
         space, restricted = problem.space, problem.integrals.restricted
@@ -81,15 +91,27 @@ class FCISolver(_solver.FCISolver):
         if (self._ranks.max(task) != -self._ranks.max(-task)).any():
             raise ValueError("The ranks differ in their orbitals, electrons, symmetry or nroots.")
         problem.integrals = self._agreed(problem.integrals)
-        return _SOLVES[self.data](problem, options, log, self._ranks)
+        return _HOSTS[self.data](problem, options, log, self._ranks)
 
-    def _irrep_of(self, vector: Any, space: Any) -> int:
+    def _solve(self, host: Host, starts: list[Vector]) -> Result:
+        assert isinstance(host, ParallelHost)
+        with host.session(starts) as vectors:
+            return super()._solve(host, vectors)
+
+    def _irrep_of(self, vector: Vector, space: Space) -> int:
         if isinstance(vector, DistributedVector):
             return vector._piece.wfnsym
         return super()._irrep_of(vector, space)
 
     def kernel(
-        self, h1e: Any, eri: Any, norb: int, nelec: Any, ci0: Any = None, *args: Any, **kwargs: Any
+        self,
+        h1e: ArrayLike,
+        eri: ArrayLike,
+        norb: int,
+        nelec: Electrons,
+        ci0: Guesses = None,
+        *args: Any,
+        **kwargs: Any,
     ) -> tuple[Any, Any]:
         """As the serial solver's. Only rank 0 writes the log."""
         # For a vector that is no array, CASSCF passes a flag: the solver is to remember it.
@@ -102,13 +124,17 @@ class FCISolver(_solver.FCISolver):
 
     def approx_kernel(self, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
         """A few cycles from `ci0`, for CASSCF, whose own CI step would need whole vectors."""
-        options = kwargs | {"max_cycle": _RESPONSE_CYCLES, "verbose": logger.QUIET}
+        options = kwargs | {
+            "max_cycle": _RESPONSE_CYCLES,
+            "verbose": logger.QUIET,
+            "follow_ci0": True,
+        }
         with lib.temporary_env(self, chkfile=None, converged=self.converged):
             return FCISolver.kernel(self, *args, **options)
 
-    def _pieces(self, norb: int, nelec: Any, **vectors: Any) -> list[State]:
+    def _pieces(self, norb: int, nelec: Electrons, **vectors: Any) -> list[State]:
         """This rank's rows of distributed or whole vectors, all with the same `orbsym`."""
-        comm, counts = self._ranks, _problem.electrons(norb, nelec, self.spin)
+        comm, counts = self._ranks, _arguments.electrons(norb, nelec, self.spin)
         states = [
             x._state(norb, counts, comm, name)
             if isinstance(x, DistributedVector)
@@ -119,21 +145,29 @@ class FCISolver(_solver.FCISolver):
         if len({state.space.orbsym for state in states}) > 1:
             if any(divided):
                 raise ValueError("The vectors have different orbsym: gather() them first.")
-            states = [_problem.unblocked(state) for state in states]
+            states = [_arguments.unblocked(state) for state in states]
         for k, (space, data) in enumerate(states):
             if not divided[k]:
                 piece = space.piece(rows=(comm.rank, comm.size))
                 states[k] = State(piece, own_rows(piece, data))
         return states
 
-    def _densities(self, bra: Any, ket: Any, norb: int, nelec: Any, order: int) -> Densities:
+    def _densities(
+        self, bra: Vector, ket: Vector, norb: int, nelec: Electrons, order: int
+    ) -> Densities:
         vectors = {"fcivec": ket} if bra is ket else {"cibra": bra, "ciket": ket}
         with self._ranks.guard():
             states = self._pieces(norb, nelec, **vectors)
             return _operators.densities(states[0], states[-1], order, self._ranks)
 
     def contract_2e(
-        self, eri: Any, fcivec: Any, norb: int, nelec: Any, link_index: Any = None, **kwargs: Any
+        self,
+        eri: ArrayLike,
+        fcivec: Vector,
+        norb: int,
+        nelec: Electrons,
+        link_index: object = None,
+        **kwargs: Any,
     ) -> Any:
         """As the serial solver's; collective for a `DistributedVector`, which it also returns."""
         if not isinstance(fcivec, DistributedVector):
@@ -145,7 +179,7 @@ class FCISolver(_solver.FCISolver):
             operator = _operators.DividedOperator(integrals, piece, self._ranks)
             return DistributedVector(piece, operator.product(c), self._ranks)
 
-    def contract_ss(self, fcivec: Any, norb: int, nelec: Any) -> Any:
+    def contract_ss(self, fcivec: Vector, norb: int, nelec: Electrons) -> Any:
         """S^2 c."""
         if not isinstance(fcivec, DistributedVector):
             return super().contract_ss(fcivec, norb, nelec)
@@ -155,7 +189,13 @@ class FCISolver(_solver.FCISolver):
             return DistributedVector(piece, product, self._ranks)
 
     def energy(
-        self, h1e: Any, eri: Any, fcivec: Any, norb: int, nelec: Any, link_index: Any = None
+        self,
+        h1e: ArrayLike,
+        eri: ArrayLike,
+        fcivec: Vector,
+        norb: int,
+        nelec: Electrons,
+        link_index: object = None,
     ) -> float:
         """<c|H|c>, without the core energy."""
         if not isinstance(fcivec, DistributedVector):
@@ -165,7 +205,12 @@ class FCISolver(_solver.FCISolver):
         return self._ranks.sum(fcivec.data @ product.data)
 
     def spin_square(
-        self, fcivec: Any, norb: int, nelec: Any, mo_coeff: Any = None, ovlp: Any = 1
+        self,
+        fcivec: Vector,
+        norb: int,
+        nelec: Electrons,
+        mo_coeff: Sequence[np.ndarray] | None = None,
+        ovlp: np.ndarray | float = 1,
     ) -> tuple[float, float]:
         """<S^2> and 2 S + 1."""
         if mo_coeff is not None or not isinstance(fcivec, DistributedVector):
@@ -174,7 +219,12 @@ class FCISolver(_solver.FCISolver):
         return value, (4 * value + 1) ** 0.5
 
     def large_ci(
-        self, fcivec: Any, norb: int, nelec: Any, tol: float = 0.1, return_strs: bool = True
+        self,
+        fcivec: Vector,
+        norb: int,
+        nelec: Electrons,
+        tol: float = 0.1,
+        return_strs: bool = True,
     ) -> list[tuple]:
         """(coefficient, alpha string, beta string) for those above `tol`, or else the largest."""
         if not isinstance(fcivec, DistributedVector):

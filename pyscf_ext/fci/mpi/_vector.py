@@ -1,6 +1,5 @@
 """CI vectors whose rows are divided among ranks: the user's object, and the solver's bases."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,6 @@ from pyscf_ext import _checks, _mpi
 from pyscf_ext.fci.mpi._operators import DividedOperator, spin_product
 from pyscf_ext.fci.mpi._parity import DividedSector
 from pyscf_ext.fci.solve._basis import Basis, ParityBasis
-from pyscf_ext.fci.solve._guess import Determinants
 from pyscf_ext.fci.space._space import Space, State, share_of
 
 _NOT_WHOLE = (
@@ -82,32 +80,21 @@ class DividedBasis(Basis):
 
     operator: DividedOperator
 
-    def __init__(self, operator: DividedOperator, *args: Any) -> None:
-        super().__init__(operator, *args)
-        self.reduce = operator.comm.sum
+    def __init__(self, operator: DividedOperator, *sector: DividedSector) -> None:
+        super().__init__(operator, *sector)
+        self.reduce, self.rank = operator.comm.sum, operator.comm.rank
 
-    def work_length(self) -> int:
-        """With two pools of borrowed rows: at most about a fifth of a vector each."""
+    def work_length(self, single: bool) -> int:
+        """With two pools of borrowed rows, of at most about a fifth of a vector each."""
         piece, ranks = self.space, self.space.rows[1]
         pool = min(piece.piece().size // 5, piece.nelec[0] * piece.size) if ranks > 1 else 0
-        return super().work_length() + 2 * pool
+        return super().work_length(single) + 2 * pool + self.size * abs(self.sign)
 
     def spin_product(self, x: np.ndarray) -> np.ndarray:
         return self.apply(lambda c: spin_product(self.space, c, self.operator.comm), x)
-
-    def from_determinants(self, determinants: Determinants, values: np.ndarray) -> np.ndarray:
-        alpha, beta = determinants
-        mine = self.space.row_offsets[alpha] >= 0
-        return super().from_determinants((alpha[mine], beta[mine]), values[mine])
 
 
 class DividedParityBasis(DividedBasis, ParityBasis):
     """`ParityBasis` over a share of the rows."""
 
-    def __init__(self, operator: DividedOperator, parities: Sequence[int], small: float) -> None:
-        super().__init__(operator, (), small)
-        self.signs = parities
-        for sign in parities:
-            sector = DividedSector(self.space, sign, operator.comm)
-            self.parts.append((sector, slice(self.size, self.size + sector.size)))
-            self.size += sector.size
+    narrow = False

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from libc.math cimport fabs
 from libc.stdint cimport int32_t, int64_t
 
 cdef struct Difference:
@@ -96,4 +97,74 @@ def matrix(integrals, const int32_t[:, ::1] alpha, const int32_t[:, ::1] beta):
                 for k in range(na):
                     value += ab[a[k], a[k], y.created[0], y.removed[0]]
             out[i, j] = out[j, i] = x.sign * y.sign * value
+    return out.base
+
+
+cdef inline double pull(
+    double element, double diagonal, double floor, double energy
+) noexcept nogil:
+    """How far one determinant lowers a state; never by more than their element."""
+    if element == 0 or diagonal < floor:
+        return 0
+    return element * element / (max(diagonal - energy, 0.0) + fabs(element))
+
+
+def second_order(integrals, const int32_t[:, :, ::1] orbitals, nelec, double floor, double energy):
+    """sum_J H_IJ^2 / (H_JJ - energy) for some determinants I, over the J with H_JJ >= `floor`.
+
+    orbitals[I, spin] lists the occupied orbitals, and then the empty ones.
+    """
+    cdef const double[:, :, ::1] h = np.array(integrals.h)
+    cdef const double[:, :, :, :] aa = integrals.eri[0], ab = integrals.eri[1]
+    cdef const double[:, :, :, :] bb = integrals.eri[2], eri, mixed
+    cdef const double[:, :, :, :] ba = integrals.eri[1].transpose(2, 3, 0, 1)
+    same = [np.einsum("ppqq->pq", g) - np.einsum("pqqp->pq", g) for g in integrals.eri[::2]]
+    coulomb = np.einsum("ppqq->pq", integrals.eri[1])
+    cdef const double[:, :, :, ::1] w = np.array([[same[0], coulomb], [coulomb.T, same[1]]])
+    cdef int64_t norb = orbitals.shape[2], d, s, t, k, m, x, y, i, j, a, b
+    cdef const int64_t[::1] n = np.array(nelec, np.int64)
+    cdef double[:, ::1] level = np.empty((2, norb))
+    cdef double[::1] out = np.zeros(orbitals.shape[0])
+    cdef double own, single, base, element
+    for d in range(orbitals.shape[0]):
+        own = 0
+        for s in range(2):
+            for a in range(norb):
+                level[s, a] = h[s, a, a]
+                for t in range(2):
+                    for k in range(n[t]):
+                        level[s, a] += w[s, t, a, orbitals[d, t, k]]
+            for k in range(n[s]):
+                i = orbitals[d, s, k]
+                own += (h[s, i, i] + level[s, i]) / 2
+        for s in range(2):
+            eri = bb if s else aa
+            mixed = ba if s else ab
+            for k in range(n[s]):
+                for x in range(n[s], norb):
+                    i, a = orbitals[d, s, k], orbitals[d, s, x]
+                    single = own + level[s, a] - level[s, i] - w[s, s, i, a]
+                    element = h[s, a, i]
+                    for m in range(n[s]):
+                        j = orbitals[d, s, m]
+                        element += eri[a, i, j, j] - eri[a, j, j, i]
+                    for m in range(n[1 - s]):
+                        element += mixed[a, i, orbitals[d, 1 - s, m], orbitals[d, 1 - s, m]]
+                    out[d] += pull(element, single, floor, energy)
+                    for t in range(s, 2):
+                        for m in range(k if t == s else n[t]):
+                            j = orbitals[d, t, m]
+                            base = single - level[t, j] + w[s, t, i, j] - w[s, t, a, j]
+                            for y in range(n[t], x if t == s else norb):
+                                b = orbitals[d, t, y]
+                                if t == s:
+                                    element = eri[a, i, j, b] - eri[a, j, i, b]
+                                else:
+                                    element = mixed[a, i, j, b]
+                                out[d] += pull(
+                                    element,
+                                    base + level[t, b] + w[s, t, a, b] - w[s, t, i, b]
+                                    - w[t, t, j, b],
+                                    floor, energy,
+                                )
     return out.base

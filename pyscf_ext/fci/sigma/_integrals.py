@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pyscf import lib
 
 from pyscf_ext import _checks
@@ -48,7 +48,7 @@ def _symmetrised(array: np.ndarray, axes: tuple[int, ...], name: str, rule: str)
     return array - 0.5 * difference
 
 
-def one_electron(h1e: Any, norb: int, name: str = "h1e") -> tuple[np.ndarray, np.ndarray]:
+def one_electron(h1e: ArrayLike, norb: int, name: str = "h1e") -> tuple[np.ndarray, np.ndarray]:
     """Alpha and beta matrices from one (norb, norb) array, which both share, or from two."""
     h = _checks.real_array(h1e, name)
     if h.shape not in ((norb, norb), (2, norb, norb)):
@@ -64,7 +64,7 @@ def _eri_sizes(norb: int) -> tuple[int, int, int]:
     return norb**4, npair**2, npair * (npair + 1) // 2
 
 
-def _unpacked(eri: Any, norb: int, same_spin: bool) -> np.ndarray:
+def _unpacked(eri: ArrayLike, norb: int, same_spin: bool) -> np.ndarray:
     eri = _checks.real_array(eri, "eri")
     if eri.size not in (sizes := _eri_sizes(norb)):
         raise ValueError(
@@ -101,7 +101,7 @@ def fourfold(eri: np.ndarray) -> np.ndarray:
     return eri.reshape(len(eri) ** 2, -1).take(flat, axis=0).take(flat, axis=1)
 
 
-def two_electron(eri: Any, norb: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def two_electron(eri: ArrayLike, norb: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(aa, ab, bb) arrays from one array in any of PySCF's packings, or from three."""
     if isinstance(eri, (tuple, list)):
         triple = len(eri) == 3 and (norb > 3 or sum(map(np.size, eri)) not in _eri_sizes(norb))
@@ -114,13 +114,13 @@ def two_electron(eri: Any, norb: int) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return _unpacked(aa, norb, True), _unpacked(ab, norb, False), _unpacked(bb, norb, True)
 
 
-def hamiltonian(h1e: Any, eri: Any, norb: int) -> Integrals:
+def hamiltonian(h1e: ArrayLike, eri: ArrayLike, norb: int) -> Integrals:
     """The integrals that `kernel` takes."""
     h, g = one_electron(h1e, norb), two_electron(eri, norb)
     return Integrals(h, g, restricted=h[0] is h[1] and g[0] is g[1])
 
 
-def absorbed(eri: Any, norb: int) -> Integrals:
+def absorbed(eri: ArrayLike, norb: int) -> Integrals:
     """The operator sum eri_pqrs E_pq E_rs, which `contract_2e` applies."""
     aa, ab, bb = two_electron(eri, norb)
     if aa is ab:

@@ -79,6 +79,7 @@ def batches_of(space: Space, single: bool = False) -> _tables.Batches:
     return _tables.batches(space.alpha, _opposite.vector_bytes // (4 if single else 8))
 
 
+@lru_cache(maxsize=8)
 def links_of(space: Space) -> _tables.Links:
     """The beta links of sigma, in the largest tiles whose integrals fit in the cache."""
     empty = 1 - (space.nelec[0] - 1) / space.norb
@@ -97,15 +98,14 @@ def in_calls(tasks: np.ndarray, work: float, threads: int) -> list[np.ndarray]:
 
 def opposite_work(space: Space, tasks: np.ndarray, batches: _tables.Batches) -> float:
     """About the multiplications of some batches. Symmetry saves some, but makes each dearer."""
-    (na, nb), norb, whole = space.nelec, space.norb, space.piece()
+    (na, nb), norb, whole = space.nelec, space.norb, space.whole
     each = na * (norb - na + 1) * nb * (norb - nb + 1) / 2 / len(whole.tiles) ** 0.5
     return whole.size * each * len(tasks) / len(batches.chunk)
 
 
 def same_work(cuts: np.ndarray, families: _tables.Families) -> float:
     """About the multiplications of some panels."""
-    per_string = families.largest * len(families.members) / (families.members[:, 0].max() + 1)
-    return float(cuts[:, 3] @ cuts[:, 4]) * per_string
+    return float(cuts[:, 3] @ cuts[:, 4]) * families.largest * families.each
 
 
 def one_electron_product(h: tuple[np.ndarray, ...], space: Space, c: np.ndarray) -> np.ndarray:

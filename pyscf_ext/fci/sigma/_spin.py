@@ -23,6 +23,7 @@ def eigenvalue(multiplicity: int) -> float:
     return (multiplicity**2 - 1) / 4
 
 
+@lru_cache(maxsize=64)
 def count_states(space: Space) -> dict[int, int]:
     """The number of states of each multiplicity that occurs."""
     more, fewer = max(space.nelec), min(space.nelec)

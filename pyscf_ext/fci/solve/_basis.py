@@ -10,8 +10,17 @@ from pyscf_ext.fci.sigma import _spin
 from pyscf_ext.fci.sigma._sigma import Operator
 from pyscf_ext.fci.solve._guess import Determinants
 from pyscf_ext.fci.space._parity import Sector
+from pyscf_ext.fci.space._space import Tile
 
 Map = Callable[[np.ndarray], np.ndarray]
+
+RUN = 1 << 16  # elements of a temporary that stays in the cache
+
+
+def add_scaled(factor: float, x: np.ndarray, y: np.ndarray) -> None:
+    """y += factor * x, without a temporary of their size."""
+    for first in range(0, x.size, RUN):
+        y[first : first + RUN] += factor * x[first : first + RUN]
 
 
 class Basis:
@@ -23,8 +32,10 @@ class Basis:
     reduce: Map | None = None
     """Sums an array over the ranks."""
 
-    signs: Sequence[int] = (0,)
-    """The parities that it keeps apart."""
+    rank = 0
+
+    sign = 0
+    """The parity of its vectors; 0 if they have none."""
 
     single_precision = True
     """Whether `product` is faster with `single`."""
@@ -33,16 +44,21 @@ class Basis:
         self.operator, self.space = operator, operator.space
         self.size = self.space.size
 
-    def work_length(self) -> int:
-        """The float64 elements that this object holds, or needs during a product."""
-        return self.size
+    @property
+    def tiles(self) -> Sequence[Tile]:
+        return self.space.tiles
+
+    def work_length(self, single: bool) -> int:
+        """The float64 elements that a product needs, with its result and while that is packed."""
+        return 2 * self.size
 
     @cached_property
     def diagonal(self) -> np.ndarray:
+        """For the preconditioner. Averaged over spins, it keeps a state's spin pure."""
         return self.make_diagonal()
 
     def make_diagonal(self) -> np.ndarray:
-        return self.operator.diagonal()
+        return self.operator.diagonal(None, self.tiles, averaged=self.operator.integrals.restricted)
 
     def dot(self, x: np.ndarray, y: np.ndarray) -> float:
         # Short runs keep small terms from vanishing; BLAS would leave its threads spinning.
@@ -73,94 +89,72 @@ class Basis:
         """The vector over the whole space; it may be x itself."""
         return x
 
-    def from_determinants(self, determinants: Determinants, values: np.ndarray) -> np.ndarray:
-        c = np.zeros(self.space.size)
-        c[self.space.index(*determinants)] = values
-        return self.pack(c)
-
-    def parities_in(self, x: np.ndarray) -> set[int]:
-        """The parities that x holds beyond rounding; 0 if they are not kept apart."""
-        return {0}
+    def locate(self, determinants: Determinants) -> tuple[np.ndarray, np.ndarray]:
+        """For each determinant, the i and w for which its coefficient is w * x[i]; or w = 0."""
+        alpha, beta = determinants
+        index, weight = np.zeros(alpha.size, np.int64), np.zeros(alpha.size)
+        scale = np.where((alpha == beta) | (self.sign == 0), 1, 0.5**0.5)
+        ways = [(alpha, beta, 1), (beta, alpha, self.sign)][: 1 + abs(self.sign)]
+        for rows, columns, triangle, place in self.tiles:
+            for a, b, sign in ways if place.stop > place.start else ():
+                i = np.searchsorted(rows[:-1], a)
+                j = np.searchsorted(columns[:-1], b)
+                here = (rows[i] == a) & (columns[j] == b)
+                if triangle:
+                    here &= j < i + (triangle > 0)
+                start = i * (i + triangle) // 2 if triangle else i * columns.size
+                index[here], weight[here] = (place.start + start + j)[here], sign * scale[here]
+        return index, weight
 
     def release(self) -> None:
-        """Free the work arrays."""
+        """Free the diagonal."""
         self.__dict__.pop("diagonal", None)
 
 
 class ParityBasis(Basis):
-    """With Ms = 0: the packed part of each wanted parity, one after the other.
+    """With Ms = 0: the packed half of the vectors of one parity, which take half a product."""
 
-    A part whose norm is under `negligible` costs nothing, so a pure state takes half a product.
-    """
+    narrow = True
+    """Whether the operator takes float32 vectors."""
 
-    def __init__(self, operator: Operator, parities: Sequence[int], negligible: float) -> None:
+    def __init__(self, operator: Operator, sector: Sector) -> None:
         super().__init__(operator)
-        self.signs, self.negligible = parities, negligible
-        self.parts: list[tuple[Sector, slice]] = []
-        self.size = 0
-        for sector in (Sector(self.space, sign) for sign in parities):
-            self.parts.append((sector, slice(self.size, self.size + sector.size)))
-            self.size += sector.size
+        self.sector, self.sign, self.size = sector, sector.sign, sector.size
 
-    def work_length(self) -> int:
-        return self.size + 2 * self.space.size
+    @property
+    def tiles(self) -> Sequence[Tile]:
+        return self.sector.tiles
 
-    @cached_property
-    def _scratch(self) -> np.ndarray:
-        return np.empty((2, self.space.size))
+    def work_length(self, single: bool) -> int:
+        return self.space.size * (1 if single and self.narrow else 2)
 
-    def make_diagonal(self) -> np.ndarray:
-        packed = np.empty(self.size)
-        for sector, part in self.parts:
-            self.operator.diagonal(None, sector.tiles, packed[part])
-        return packed
+    def _unpacked(self, x: np.ndarray, dtype: type) -> tuple[np.ndarray, np.ndarray]:
+        """The whole vector, and a packed one in the same memory, for when that has been used."""
+        length = -(-self.space.size * np.dtype(dtype).itemsize // 8)
+        memory = np.empty(max(length, self.size))
+        c: np.ndarray = memory.view(dtype)[: self.space.size]
+        self.sector.unpack(x, c)
+        return c, memory[: self.size]
 
     def product(self, x: np.ndarray, single: bool = False) -> np.ndarray:
-        out = np.empty(self.size)
-        c, half = self._scratch
-        if single and self.reduce is None:
-            c, half = c.view("f4").reshape(2, -1)
-        for sector, part in self.parts:
-            present = len(self.parts) == 1 or self.dot(x[part], x[part]) > self.negligible**2
-            if present:
-                sector.unpack(x[part], c)
-                half.fill(0)
-                self.operator.add_off_diagonal(c, half, half=True, single=single)
-                sector.pack(half, out[part], 2.0)
-            self.operator.diagonal(x[part], sector.tiles, out[part], add=present)
-        return out
+        c, out = self._unpacked(x, np.float32 if single and self.narrow else np.float64)
+        half = np.zeros(c.size, c.dtype)
+        self.operator.add_off_diagonal(c, half, half=True, single=single)
+        self.sector.pack(half, out, 2.0)
+        return self.operator.diagonal(x, self.tiles, out, add=True)
 
     def apply(self, function: Map, x: np.ndarray) -> np.ndarray:
-        out, c = np.empty(self.size), self._scratch[0]
-        for sector, part in self.parts:
-            sector.unpack(x[part], c)
-            sector.pack(function(c), out[part])
+        c, out = self._unpacked(x, np.float64)
+        self.sector.pack(function(c), out)
         return out
 
     def pack(self, c: np.ndarray) -> np.ndarray:
-        x = np.empty(self.size)
-        for sector, part in self.parts:
-            sector.pack(c, x[part])
+        self.sector.pack(c, x := np.empty(self.size))
         return x
 
     def unpack(self, x: np.ndarray) -> np.ndarray:
-        c = np.empty(self.space.size)
-        present = [p for p in self.parts if self.dot(x[p[1]], x[p[1]]) > self.negligible**2]
-        (sector, part), *others = present or self.parts
-        sector.unpack(x[part], c)
-        for sector, part in others:
-            other = np.empty(self.space.size)
-            sector.unpack(x[part], other)
-            c += other
+        self.sector.unpack(x, c := np.empty(self.space.size))
         return c
-
-    def parities_in(self, x: np.ndarray) -> set[int]:
-        weights = {sector.sign: self.dot(x[part], x[part]) for sector, part in self.parts}
-        return {sign for sign, weight in weights.items() if weight > 1e-12 * max(weights.values())}
-
-    def release(self) -> None:
-        super().release()
-        self.__dict__.pop("_scratch", None)
 
 
 class CustomBasis(Basis):
@@ -172,8 +166,37 @@ class CustomBasis(Basis):
         super().__init__(operator)
         self.contract = contract
 
-    def work_length(self) -> int:
-        return self.size + 3 * math.prod(self.space.dense_shape)
+    def work_length(self, single: bool) -> int:
+        return 2 * self.size + 3 * math.prod(self.space.dense_shape)
 
     def product(self, x: np.ndarray, single: bool = False) -> np.ndarray:
         return self.space.from_dense(np.asarray(self.contract(self.space.to_dense(x))))
+
+
+class Window:
+    """The coefficients of a few determinants, in the vectors of a basis. Reading is collective."""
+
+    def __init__(self, basis: Basis, determinants: Determinants) -> None:
+        self._basis = basis
+        index, self._weight = basis.locate(determinants)
+        self._here = np.flatnonzero(self._weight)
+        self.index, self._place = np.unique(index[self._here], return_inverse=True)
+
+    def coefficients(self, elements: np.ndarray) -> np.ndarray:
+        """Those of the determinants, from the elements x[index] of a vector."""
+        c = np.zeros(self._weight.size)
+        c[self._here] = self._weight[self._here] * elements[self._place]
+        return c if self._basis.reduce is None else self._basis.reduce(c)
+
+    def elements(self, c: np.ndarray) -> np.ndarray:
+        """The inverse of `coefficients`."""
+        return np.bincount(self._place, (self._weight * c)[self._here], self.index.size)
+
+    def read(self, x: np.ndarray) -> np.ndarray:
+        return self.coefficients(x[self.index])
+
+    def vector(self, c: np.ndarray) -> np.ndarray:
+        """A new vector with these coefficients and no others."""
+        x = np.zeros(self._basis.size)
+        x[self.index] = self.elements(c)
+        return x

@@ -11,6 +11,8 @@ from pyscf_ext._files import PathLike, read_hdf5, write_hdf5
 from pyscf_ext.fci.space._space import Space
 
 KIND, VERSION = "fci", 1
+Dataset = h5py.Dataset
+RUN = 1 << 24
 
 
 def _described(space: Space) -> dict[str, list[int]]:
@@ -52,13 +54,16 @@ def check_writable(path: PathLike) -> None:
         raise PermissionError(f"Cannot write chkfile={path}: the folder {folder} is read-only.")
 
 
-def is_dataset(value: object) -> bool:
-    return isinstance(value, h5py.Dataset)
-
-
 def write(
     path: PathLike, space: Space, energies: np.ndarray, vectors: Iterable[np.ndarray]
 ) -> None:
     with create(path, space, energies) as stored:
-        for dataset, vector in zip(stored, vectors, strict=True):
-            dataset[:] = vector
+        remaining = iter(vectors)  # a loop variable would hold one vector while the next is made
+        for dataset in stored:
+            store(dataset, next(remaining))
+
+
+def store(dataset: h5py.Dataset, vector: np.ndarray) -> None:
+    """Write in runs, between which Ctrl-C is answered."""
+    for first in range(0, vector.size, RUN):
+        dataset[first : first + RUN] = vector[first : first + RUN]

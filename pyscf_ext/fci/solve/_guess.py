@@ -1,20 +1,18 @@
-"""First guesses: the exact states among the determinants of lowest diagonal energy."""
+"""The determinants of lowest diagonal energy, and matrix elements between single ones."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from itertools import combinations
 from math import comb
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from pyscf_ext import _checks
 from pyscf_ext._native import load_kernel
 from pyscf_ext.fci.sigma._integrals import Integrals
 from pyscf_ext.fci.sigma._sigma import Operator
 from pyscf_ext.fci.space._space import WHOLE, Share, Space
-from pyscf_ext.fci.space._strings import address
 
 _elements = load_kernel("pyscf_ext.fci.sigma._elements")
 
@@ -52,51 +50,69 @@ def lowest_determinants(
     return energy, alpha, beta
 
 
-def _spin_arrangements(space: Space, numbers: np.ndarray) -> Determinants:
-    """Every determinant with the given occupations (0, 1 or 2) of the orbitals."""
-    closed, unpaired = np.flatnonzero(numbers == 2), np.flatnonzero(numbers == 1)
-    result = []
-    for n in space.nelec:
-        chosen = list(combinations(unpaired.tolist(), n - closed.size))
-        occupied = np.hstack([np.array(chosen, np.intp), np.tile(closed, (len(chosen), 1))])
-        result.append(address(np.sort(occupied, axis=1)))
-    return result[0], result[1][::-1]  # complements come in the opposite order
+def _spin_arrangements(space: Space, numbers: list[int]) -> Iterator[tuple[int, int]]:
+    """The addresses of every determinant with these occupations (0, 1 or 2) of the orbitals."""
+    closed, unpaired = ([p for p, m in enumerate(numbers) if m == n] for n in (2, 1))
+    addresses = [
+        [
+            sum(map(comb, sorted([*closed, *chosen]), range(1, n + 1)))
+            for chosen in combinations(unpaired, n - len(closed))
+        ]
+        for n in space.nelec
+    ]
+    return zip(addresses[0], addresses[1][::-1], strict=True)  # complements come in reverse
+
+
+class Chosen(NamedTuple):
+    determinants: Determinants
+    top: float  # no determinant that could count has been left out under this diagonal energy
+    complete: bool  # whether they are whole configurations, among which S^2 has exact eigenvectors
 
 
 def choose_determinants(
-    space: Space, lowest: Callable[[int], Determinants], size: int, unpaired: int
-) -> Determinants:
-    """About `size` low determinants with at least so many unpaired electrons.
-
-    They form whole configurations, so that S^2 has exact eigenvectors among them.
-    """
+    space: Space,
+    lowest: Callable[[int], tuple[np.ndarray, Determinants]],
+    size: int,
+    largest: int,
+    unpaired: int,
+) -> Chosen:
+    """About `size` low determinants, and at most `largest`, with so many unpaired electrons."""
     if space.size <= size:
-        return all_determinants(space)
+        return Chosen(all_determinants(space), np.inf, True)
     count = 2 * size
     while True:
-        alpha, beta = lowest(count)
+        energies, (alpha, beta) = lowest(count)
         numbers = space.alpha.numbers(alpha) + space.beta.numbers(beta)
         wanted = np.flatnonzero((numbers == 1).sum(axis=1) >= unpaired)[:size]
         if wanted.size == size or count >= space.size:
             break
         count *= 8
     chosen: dict[tuple[int, int], None] = {}
+    complete, top, closed = True, energies[0], (numbers == 2).sum(axis=1).tolist()
     for k in wanted:
-        a, b = int(alpha[k]), int(beta[k])
-        if len(chosen) >= size:
-            break
+        a, b, top = int(alpha[k]), int(beta[k]), energies[k]
         if (a, b) in chosen:
             continue
-        single = int((numbers[k] == 1).sum())
-        if comb(single, space.nelec[0] - int((numbers[k] == 2).sum())) <= LARGEST_CONFIGURATION:
-            rows, columns = _spin_arrangements(space, numbers[k])
-            chosen.update(dict.fromkeys(zip(rows.tolist(), columns.tolist(), strict=True)))
+        members = comb(sum(space.nelec) - 2 * closed[k], space.nelec[0] - closed[k])
+        if len(chosen) >= size or (len(chosen) + members > largest and 2 * len(chosen) > size):
+            break
+        if members <= min(LARGEST_CONFIGURATION, largest - len(chosen)):
+            chosen.update(dict.fromkeys(_spin_arrangements(space, numbers[k].tolist())))
         else:
-            chosen[a, b] = None
+            chosen[a, b], complete = None, False
             if space.nelec[0] == space.nelec[1]:
                 chosen[b, a] = None
     rows, columns = np.array(list(chosen)).T
-    return rows, columns
+    return Chosen((rows, columns), float(top), complete)
+
+
+def second_order(
+    integrals: Integrals, space: Space, determinants: Determinants, floor: float, energy: float
+) -> np.ndarray:
+    """sum_J H_IJ^2 / (H_JJ - energy) for each determinant I, over the J with H_JJ >= `floor`."""
+    numbers = [space.alpha.numbers(determinants[0]), space.beta.numbers(determinants[1])]
+    orbitals = np.argsort(-np.stack(numbers, axis=1), kind="stable").astype(np.int32)
+    return _elements.second_order(integrals, orbitals, space.nelec, floor, energy)
 
 
 def matrix(integrals: Integrals, space: Space, determinants: Determinants) -> np.ndarray:
@@ -120,106 +136,22 @@ def pspace(
     return index, h
 
 
-class Guess(NamedTuple):
-    energy: float
-    parity: int  # 0 without transposition symmetry
-    coefficients: np.ndarray
-
-
-class Selection(NamedTuple):
-    """Keeps the eigenvectors of an operator whose eigenvalue is nearer `target` than `others`."""
-
-    integrals: Integrals
-    target: float
-    others: Sequence[float]
-
-
-class _ParityBasis:
-    """Normalised combinations |I, J> + sign |J, I>; for sign 0, the determinants themselves."""
-
-    def __init__(self, determinants: Determinants, sign: int) -> None:
-        alpha, beta = determinants
-        self.sign, self.size = sign, alpha.size
-        if sign:
-            mirror = np.empty(self.size, np.intp)
-            mirror[np.lexsort((alpha, beta))] = np.lexsort((beta, alpha))
-            self.first = np.flatnonzero(alpha >= beta if sign > 0 else alpha > beta)
-            self.second = mirror[self.first]
-            self.weight = np.where(self.first == self.second, 0.5, 0.5**0.5)
-
-    def reduce(self, operator: np.ndarray) -> np.ndarray:
-        if not self.sign:
-            return operator
-        rows = operator[self.first] * (2 * self.weight[:, None])
-        return (rows[:, self.first] + self.sign * rows[:, self.second]) * self.weight
-
-    def expand(self, vectors: np.ndarray) -> np.ndarray:
-        if not self.sign:
-            return vectors.T
-        result = np.zeros((vectors.shape[1], self.size))
-        result[:, self.first] = vectors.T * self.weight
-        result[:, self.second] += self.sign * vectors.T * self.weight
-        return result
-
-
-def _lowest_states(h: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    if 4 * count > len(h):
-        values, vectors = np.linalg.eigh(h)
-        return values[:count], vectors[:, :count]
-    return scipy.linalg.eigh(h, subset_by_index=(0, count - 1), check_finite=False)
-
-
-def model_states(
-    integrals: Integrals,
-    space: Space,
-    determinants: Determinants,
-    parities: Sequence[int],
-    selections: Sequence[Selection],
-    count: int,
-) -> tuple[list[Guess], float]:
-    """The `count` lowest selected states, and the energy of the lowest that is not selected."""
-    h = matrix(integrals, space, determinants)
-    operators = [matrix(selection.integrals, space, determinants) for selection in selections]
-    guesses, rival = [], np.inf
-    for sign in parities:
-        basis = _ParityBasis(determinants, sign)
-        block = basis.reduce(h)
-        if not selections:
-            values, vectors = _lowest_states(block, count)
-        else:
-            kept, rejected = np.eye(len(block)), []
-            for selection, operator in zip(selections, operators, strict=True):
-                values, vectors = np.linalg.eigh(kept.T @ basis.reduce(operator) @ kept)
-                distance = abs(values[:, None] - [selection.target, *selection.others])
-                wanted = distance.argmin(axis=1) == 0
-                rejected.append(kept @ vectors[:, ~wanted])
-                kept = kept @ vectors[:, wanted]
-            others = np.hstack(rejected)
-            rival = min([rival, *_lowest_states(others.T @ block @ others, 1)[0]])
-            values, vectors = _lowest_states(kept.T @ block @ kept, count)
-            vectors = kept @ vectors
-        guesses += [Guess(e, sign, c) for e, c in zip(values, basis.expand(vectors), strict=True)]
-    return sorted(guesses, key=lambda guess: guess.energy)[:count], rival
-
-
-def reachable(states: list[Guess], starts: np.ndarray, count: int) -> list[Guess]:
-    """Of all the exact `states`, the lowest that the rows of `starts` overlap.
+def reachable(
+    energies: np.ndarray, vectors: np.ndarray, starts: np.ndarray, count: int
+) -> list[tuple[float, np.ndarray]]:
+    """Of all the exact states, the lowest that the rows of `starts` overlap.
 
     An iteration from those vectors would end there. Degenerate states turn towards them.
     """
-    vectors = np.array([state.coefficients for state in states])
     overlaps = vectors @ starts.T / np.linalg.norm(starts, axis=1).clip(1e-300)
-    found: list[Guess] = []
+    found: list[tuple[float, np.ndarray]] = []
     first = 0
-    while first < len(states) and len(found) < count:
-        stop = first + 1
-        while stop < len(states) and states[stop].energy - states[first].energy < 1e-11:
-            stop += 1
+    while first < len(energies) and len(found) < count:
+        stop = int(np.searchsorted(energies, energies[first] + 1e-11, side="right"))
         if stop - first > 1:
             directions, sizes, _ = np.linalg.svd(overlaps[first:stop], full_matrices=False)
         else:
             directions, sizes = np.ones((1, 1)), abs(overlaps[first:stop]).max(axis=1)
-        for direction in directions.T[sizes > 1e-6]:
-            found.append(Guess(states[first].energy, 0, direction @ vectors[first:stop]))
+        found += [(energies[first], d @ vectors[first:stop]) for d in directions.T[sizes > 1e-6]]
         first = stop
     return found[:count]

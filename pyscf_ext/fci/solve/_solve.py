@@ -1,387 +1,266 @@
-"""One solve, from the guesses to roots that have been checked in double precision."""
+"""One solve, from the user's guesses, if any, to roots that are checked in double precision."""
 
-import math
 import os
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from pyscf.lib import logger
 from pyscf.lib.exceptions import WfnSymmetryError
 
-from pyscf_ext._files import PathLike
-from pyscf_ext.davidson import Davidson, Stats
-from pyscf_ext.fci.sigma import _sigma, _spin
-from pyscf_ext.fci.solve import _checkpoint, _guess, _problem
-from pyscf_ext.fci.solve._basis import Basis, CustomBasis, Map, ParityBasis
+from pyscf_ext.davidson import Stats
+from pyscf_ext.fci.sigma import _spin
+from pyscf_ext.fci.solve import _checkpoint, _guess
+from pyscf_ext.fci.solve._basis import Basis, Window
 from pyscf_ext.fci.solve._guess import Determinants
-from pyscf_ext.fci.solve._search import GuessSpace, Start
-from pyscf_ext.fci.space._parity import WORTHWHILE_SIZE
-from pyscf_ext.fci.space._space import BlockedVector
+from pyscf_ext.fci.solve._host import Host
+from pyscf_ext.fci.solve._iterate import Iterations, Root
+from pyscf_ext.fci.solve._model import GuessSpace, SmallSpace, States
+from pyscf_ext.fci.solve._problem import Problem
+from pyscf_ext.fci.solve._progress import Progress
+from pyscf_ext.fci.solve._search import Found, Search
+from pyscf_ext.fci.space._space import Vector
 
-SINGLE_PRECISION_SIZE = 50_000  # smaller spaces gain less than the final check costs
-SINGLE_PRECISION_NOISE = 1e-6  # bounds the error of a product, relative to the largest integral
-COMPRESSION_SIZE = 20_000
-
-
-@dataclass
-class Options:
-    """The solver's attributes of the same names; `max_memory` is what is left, in MB."""
-
-    tol: float
-    tol_residual: float
-    lindep: float
-    level_shift: float
-    max_cycle: int
-    max_space: int
-    max_memory: float
-    pspace_size: int
-    davidson_only: bool
-    compression: str | None
-    mixed_precision: bool
-    blocked: bool | None
-    chkfile: PathLike | None
-    chk_interval: float
+# Where diagonalising the whole matrix takes about as long as iterating, on one thread.
+DEFAULT_PSPACE = 400  # a smaller `pspace_size` asks for the iteration
+DENSE_SIZE = 1500  # determinants, in place of a search from random vectors
+LARGEST_DENSE = 6000  # and in place of an iteration that has failed, or that has many roots
+DETERMINANTS_PER_ROOT = 100
+GUESS_COST = 2000  # the cube of a guess space's size, over that of the space: about five products
+LARGEST_GUESS = 3000
+PATIENT = 50  # a smaller max_cycle asks for a rough result, and gets no second try
+DRIFT = 0.05  # hartree; integrals that have moved further since the last search call for another
 
 
-class Roots(NamedTuple):
+class Landmark(NamedTuple):
+    """What the last search found, by which a later solve knows that it follows the lowest roots."""
+
+    kind: tuple
+    integrals: np.ndarray  # some that do not depend on the orbitals' signs
+    determinants: Determinants
+    roots: np.ndarray  # orthonormal columns that span the roots' parts in those determinants
+
+
+class Result(NamedTuple):
     converged: np.ndarray
     energies: np.ndarray
-    vectors: list[Any]
+    vectors: list[Vector]
+    stats: Stats
+    landmark: Landmark | None
 
 
-class _Constraint(NamedTuple):
-    """An operator that commutes with H, its wanted eigenvalue and the others that can occur."""
-
-    product: Map
-    target: float
-    others: list[float]
-
-    def impurity(self, basis: Basis, x: np.ndarray) -> float:
-        excess = self.product(x)
-        excess -= self.target * x
-        return basis.dot(excess, excess)
-
-    def project(self, x: np.ndarray) -> None:
-        """Löwdin's projector, in place. Far eigenvalues go first, to keep rounding small."""
-        for other in sorted(self.others, key=lambda value: -abs(value - self.target)):
-            product = self.product(x)
-            x *= -other
-            x += product
-            x /= self.target - other
+def _identity(problem: Problem) -> tuple[tuple, np.ndarray]:
+    integrals, momentum = problem.integrals, problem.momentum and problem.momentum[1]
+    numbers = np.append(integrals.h[0].diagonal(), np.einsum("ppqq->pq", integrals.eri[1]))
+    return (problem.space, problem.nroots, problem.multiplicity, momentum), numbers
 
 
 class Solve:
-    """A distributed solver overrides the methods that see whole vectors; they come first."""
+    def __init__(self, host: Host, landmark: Landmark | None) -> None:
+        self.host, self.problem, self.options = host, host.problem, host.options
+        self.progress = Progress(host.log, logger.INFO)
+        self.iterations = Iterations(host, self.progress)
+        self.found = Found(host, self.iterations)
+        self.landmark, self._identity = landmark, _identity(host.problem)
+        self._searched: Determinants | None = None
 
-    def __init__(self, problem: _problem.Problem, options: Options, log: logger.Logger) -> None:
-        self.problem, self.options, self.log = problem, options, log
-        self.space, self.nroots = problem.space, problem.nroots
-        self.operator = _sigma.Operator(problem.integrals, problem.space)
-        self.stats, self._log = Stats(), log.debug
-        self._saved = self._logged = time.perf_counter()
-
-    def make_basis(self, parities: Sequence[int]) -> Basis:
-        """`parities` is (0,), for no use of transposition symmetry, or some of (1, -1)."""
-        if self.problem.contract is not None:
-            return CustomBasis(self.operator, self.problem.contract)
-        if 0 in parities or self.space.size < WORTHWHILE_SIZE:
-            return Basis(self.operator)
-        return ParityBasis(self.operator, parities, 1e-3 * self.options.tol_residual)
-
-    def lowest_determinants(self, count: int) -> Determinants:
-        return _guess.lowest_determinants(self.operator, count)[1:]
-
-    def from_user(self, basis: Basis, vector: Any) -> np.ndarray:
-        """A new vector of the basis from one of `ci0`, or from a checkpoint's dataset."""
-        if _checkpoint.is_dataset(vector):
-            vector = BlockedVector(self.space, vector[:])
-        return basis.pack(_problem.restricted_to(self.space, vector, "ci0"))
-
-    def to_user(self, basis: Basis, x: np.ndarray) -> Any:
-        c = basis.unpack(x)
-        return BlockedVector(self.space, c) if self._returns_blocks() else self.space.to_dense(c)
-
-    def save(self, basis: Basis, energies: np.ndarray, vectors: Iterable[np.ndarray]) -> None:
-        assert self.options.chkfile is not None
-        _checkpoint.write(self.options.chkfile, self.space, energies, map(basis.unpack, vectors))
-
-    def is_time_to_save(self) -> bool:
-        return time.perf_counter() - self._saved >= self.options.chk_interval
-
-    def result_bytes(self) -> int:
-        """The vectors that `to_user` returns, and its temporaries."""
-        size = self.space.size
-        if self.space.is_dense or self._returns_blocks():
-            return 8 * size * (self.nroots + 1)
-        return 8 * (self.nroots * math.prod(self.space.dense_shape) + 2 * size)
-
-    def _returns_blocks(self) -> bool:
-        if self.options.blocked is not None or self.space.is_dense:
-            return bool(self.options.blocked)
-        dense = 8e-6 * math.prod(self.space.dense_shape)
-        allowed = 0.5 if dense > 1000 else 0.75
-        return self.nroots * dense > allowed * self.options.max_memory
-
-    def _spare_memory(self, basis: Basis) -> float:
-        """The MB left for the Davidson iteration. Raises MemoryError if they are too few."""
-        vector, problem = 8e-6 * basis.size, self.problem
-        tables = _sigma.work_bytes(self.space) / 1e6
-        held = tables + 8e-6 * basis.work_length()
-        if problem.multiplicity or problem.momentum or self.options.chkfile:
-            held += 2 * vector + (32e-6 if problem.momentum else 8e-6) * basis.space.size
-        iterating = max(Davidson.memory_needed(basis.size, self.nroots), (self.nroots + 2) * vector)
-        needed = max(held + iterating, tables + self.nroots * vector + self.result_bytes() / 1e6)
-        if needed > self.options.max_memory:
-            raise MemoryError(
-                f"Full CI with {self.space.size:,} determinants needs {needed:,.0f} MB, and"
-                f" max_memory leaves {max(0, self.options.max_memory):,.0f} MB. Raise max_memory by"
-                f" {math.ceil(needed - self.options.max_memory):,}, or use a smaller space."
-            )
-        return self.options.max_memory - held
-
-    def check_memory(self) -> None:
-        """Refuse a space that is too large, before any table of it is built."""
-        parities = self.problem.parities()
-        with suppress(MemoryError):
-            self._spare_memory(self.make_basis(parities[:1]))
-            return
-        self._spare_memory(self.make_basis(parities))  # names an amount that is sure to do
-
-    def _constraints(self, basis: Basis) -> list[_Constraint]:
-        result, problem = [], self.problem
-        if problem.multiplicity and (others := problem.other_spins(0 not in basis.signs)):
-            result.append(
-                _Constraint(basis.spin_product, _spin.eigenvalue(problem.multiplicity), others)
-            )
-        if problem.momentum and (others := problem.other_momenta()):
-            operator, wanted = problem.momentum
-            result.append(_Constraint(partial(basis.apply, operator.product), wanted**2, others))
-        return result
-
-    def _diagonalise(self, basis: Basis, given: list[Any]) -> Roots | None:
-        """The roots of a space small enough for its matrix; None if it must be iterated."""
-        size, options = self.space.size, self.options
-        if size > options.pspace_size or self.problem.contract:
-            return None
-        parities = self.problem.parities()
-        if not given and not options.davidson_only:
-            model = GuessSpace(self.problem, self.lowest_determinants, size, self.nroots, parities)
-            if not (states := model.states):
-                raise WfnSymmetryError("These orbitals hold no state of the requested symmetry.")
-        elif given and size <= _guess.TINY_SIZE and basis.reduce is None:
-            parities = parities if len(parities) == 1 else (0,)  # the guess sorts out degeneracy
-            model = GuessSpace(self.problem, self.lowest_determinants, size, size, parities)
-            starts = np.array([basis.unpack(self.from_user(basis, vector)) for vector in given])
-            states = model.states and _guess.reachable(model.states, starts, self.nroots)
-            if min(len(given), len(states)) < self.nroots:
-                return None
-        else:
-            return None
-        vectors = [basis.from_determinants(model.determinants, s.coefficients) for s in states]
-        return Roots(np.ones(len(states), bool), np.array([s.energy for s in states]), vectors)
-
-    def run(self, ci0: list[Any]) -> Roots:
+    def run(self, ci0: list[Vector]) -> Result:
         """The roots, with vectors as the user gets them."""
-        options = self.options
-        if options.chkfile and os.path.exists(options.chkfile):
-            with _checkpoint.datasets(options.chkfile, self.space) as stored:
+        host, path, found = self.host, self.options.chkfile, self.found
+        if path and os.path.exists(path):
+            with _checkpoint.datasets(path, host.space) as stored:
                 if not ci0:
-                    self.log.info("Full CI resumes from %s", options.chkfile)
-                basis, roots = self._find(ci0 or stored, search=len(ci0) < self.nroots)
+                    host.log.note("Full CI resumes from %s", path)
+                self._find(ci0 or stored, resumed=not ci0)
         else:
-            basis, roots = self._find(ci0, search=len(ci0) < self.nroots)
-        basis.release()
-        if options.chkfile:
-            self.save(basis, roots.energies, roots.vectors)
-        return roots._replace(vectors=[self.to_user(basis, x) for x in _drain(roots.vectors)])
+            self._find(ci0, resumed=False)
+        if not found.roots:
+            raise WfnSymmetryError("These orbitals hold no state of the requested symmetry.")
+        for basis in dict.fromkeys(root.basis for root in found.roots):
+            roots, task = found.within(basis), found.task(basis, [], 0)
+            found.replace(basis, [])
+            task.held = len(found.roots)
+            found.replace(basis, self.iterations.finish(roots, task))
+            del roots
+        if path:
+            found.save(None, [], [])
+        if self._searched is not None and found.converged:
+            span = np.linalg.qr(self._parts(self._searched).T)[0]
+            self.landmark = Landmark(*self._identity, self._searched, span)
+        converged, energies, residuals = map(
+            np.array, zip(*[(r.converged, r.energy, r.residual) for r in found.roots], strict=True)
+        )
+        stats, vectors = self.iterations.stats, []
+        if stats.cycles:
+            stats.energies[-1], stats.residuals[-1] = energies, residuals
+        while found.roots:
+            vectors.append(host.to_user(found.roots[0].basis, found.roots.pop(0).vector))
+        return Result(converged, energies, vectors, stats, self.landmark)
 
-    def _find(self, given: list[Any], search: bool) -> tuple[Basis, Roots]:
-        """Follow the given vectors or, with `search`, look for the lowest roots."""
-        basis = self.make_basis(self.problem.parities())
-        if (roots := self._diagonalise(basis, given)) is not None:
-            return basis, roots
-        parities: set[int] = set()
+    def _parts(self, determinants: Determinants) -> np.ndarray:
+        """The roots' coefficients of some determinants."""
+        roots = self.found.roots
+        windows = {b: Window(b, determinants) for b in dict.fromkeys(r.basis for r in roots)}
+        return np.array([windows[root.basis].read(root.vector) for root in roots])
+
+    def _find(self, given: list[Vector], resumed: bool) -> None:
+        found, bases = self.found, self.host.bases()
+        present = self._sort(given)
+        followed = {basis: list(vectors) for basis, vectors in found.waiting.items()}
+        if sum(map(len, followed.values())) >= self.problem.nroots:
+            self.progress.level = logger.INFO if self.host.space.size > 1e6 else logger.DEBUG
+            self._follow()
+            if not found.converged or (not resumed and self._follows_last_search()):
+                return
+            if not resumed and self._resembles(followed):
+                if self.options.follow_ci0:
+                    return
+                bases = present
+                if len(present) == len(followed):
+                    self._keep_spin()
+        self._search(bases)
+
+    def _sort(self, given: list[Vector]) -> list[Basis]:
+        """Let each vector wait for the basis that holds most of it. Returns all that hold any."""
+        host, present = self.host, set()
         for vector in given:
-            parities |= basis.parities_in(self.from_user(basis, vector))
-        if search or not parities:
-            return self._search(given, parities)
-        self._log = self.log.info if self.space.size > 1e6 else self.log.debug
-        basis = self._basis_for(parities)
-        # Without the model, the only sign of lower unwanted states is a lower spin or momentum.
-        project = any(min(c.others) < c.target for c in self._constraints(basis))
-        roots = self._converge(basis, lambda: map(partial(self.from_user, basis), given), project)
-        if not roots.converged.all() or self._resembles(basis, roots.vectors, given):
-            return basis, roots
-        self._log("The roots do not resemble ci0: searching for lower ones.")
-        del roots
-        basis.release()
-        return self._search(given, parities)
+            weights = {}
+            for basis in host.bases():
+                x = host.from_user(basis, vector)
+                weights[basis] = basis.dot(x, x)
+                del x
+            best = max(weights, key=weights.__getitem__)
+            if weights[best] > 0:
+                self.found.waiting.setdefault(best, []).append(vector)
+                present |= {basis for basis, w in weights.items() if w > 1e-6 * weights[best]}
+            else:
+                host.log.info("A vector of ci0 has no part in the wanted states, and is not used.")
+        return [basis for basis in host.bases() if basis in present]
 
-    def _basis_for(self, parities: set[int]) -> Basis:
-        known = parities and 0 not in parities
-        return self.make_basis(sorted(parities, reverse=True) if known else self.problem.parities())
-
-    def _search(self, given: list[Any], parities: set[int]) -> tuple[Basis, Roots]:
-        self._log, problem = self.log.info, self.problem
-        size = max(self.options.pspace_size, 8 * self.nroots, 40)
-        model = GuessSpace(problem, self.lowest_determinants, size, size, problem.parities())
-        guesses = model.first_guesses()
-        parities = parities | {guess.parity for guess in guesses}
-        basis = self._basis_for(parities if len(guesses) >= self.nroots else set())
-
-        def starts(vectors: Iterable[np.ndarray], more: list[Start]) -> Iterator[np.ndarray]:
-            yield from vectors
-            for determinants, values in more:
-                yield basis.from_determinants(determinants, values)
-
-        def first_starts() -> Iterator[np.ndarray]:
-            return starts((self.from_user(basis, x) for x in given), model.starts(guesses))
-
-        roots = self._converge(basis, first_starts, model.rival <= model.limit)
-        while roots.converged.all() and (guards := model.more_guards(roots.energies)):
-            self._log("The guesses were poor: trying %d more.", len(guards))
-            basis.release()
-            old, basis, before = basis, self.make_basis(problem.parities()), roots.energies
-            found = map(basis.pack, map(old.unpack, _drain(roots.vectors)))
-            roots = self._converge(basis, partial(starts, found, guards), True)
-            if (before - roots.energies[: len(before)]).max() < 100 * self.options.tol:
-                break
-        return basis, roots
-
-    def _resembles(self, basis: Basis, vectors: list[np.ndarray], given: list[Any]) -> bool:
-        weights = np.zeros(len(vectors))
-        for vector in given:
-            y = self.from_user(basis, vector)
-            weights += np.square([basis.dot(x, y) for x in vectors]) / (basis.dot(y, y) or 1)
-        return bool((weights > 0.1).all())
-
-    def _converge(self, basis: Basis, starts: Callable[[], Iterable], project: bool) -> Roots:
-        """Iterate as cheaply as may work, check the result strictly, and go on if it fails."""
-        options, constraints = self.options, self._constraints(basis)
-        single = options.mixed_precision and basis.single_precision
-        single &= self.space.size >= SINGLE_PRECISION_SIZE
-        limit = self.stats.cycles + options.max_cycle
-        roots = self._davidson(basis, starts(), constraints if project else [], single, limit)
-        changed = False
-        for constraint in [] if project else constraints:
-            for x in roots.vectors:
-                if constraint.impurity(basis, x) < 1e-8:
+    def _follow(self) -> None:
+        """The roots that ci0 leads to."""
+        host, found, nroots = self.host, self.found, self.problem.nroots
+        for basis in list(found.waiting):
+            given = found.waiting[basis]
+            count = min(len(given), nroots)
+            tiny = host.space.size <= min(_guess.TINY_SIZE, self.options.pspace_size)
+            if tiny and basis.reduce is None and not basis.sign and not self.problem.contract:
+                starts = np.array([host.from_user(basis, vector) for vector in given])
+                every = self._exact(host.space.size)
+                reached = _guess.reachable(*every, starts, count)
+                if len(reached) == count:
+                    del found.waiting[basis]
+                    found.replace(basis, [Root(basis, *state) for state in reached])
                     continue
-                constraint.project(x)
-                norm, changed = basis.dot(x, x) ** 0.5, True
-                if norm < 0.999:
-                    self._log("A root has the wrong spin or symmetry: projecting from now on.")
-                    del roots, x
-                    return self._converge(basis, starts, True)
-                x /= norm
-        if not (single or changed):
-            return roots
-        roots = self._check(basis, roots, not single or self._noise() ** 2 <= options.tol)
-        if roots.converged.all() or self.stats.cycles >= limit:
-            return roots
-        keep_pure = constraints if project or changed else []
-        return self._davidson(basis, _drain(roots.vectors), keep_pure, False, limit)
+            found.replace(basis, self.iterations.converge(found.task(basis, [], count)))
 
-    def _noise(self) -> float:
-        integrals = self.problem.integrals
-        hopping = [h - np.diag(h.diagonal()) for h in integrals.h]
-        return SINGLE_PRECISION_NOISE * max(abs(x).max() for x in [*hopping, *integrals.eri])
+    def _exact(self, count: int) -> States:
+        """The lowest wanted states of the whole matrix."""
+        space, parities = self.host.space, self.problem.parities()
+        whole = SmallSpace(self.problem, _guess.all_determinants(space))
+        parts = [whole.states(parity, count)["wanted"] for parity in parities]
+        return States.joined(parts, space.size)
 
-    def _davidson(
-        self,
-        basis: Basis,
-        starts: Iterable,
-        constraints: list[_Constraint],
-        single: bool,
-        last_cycle: int,
-    ) -> Roots:
-        options, noise = self.options, self._noise() if single else 0.0
-        solver = Davidson(
-            options.compression if self.space.size >= COMPRESSION_SIZE else None,
-            tol=max(options.tol, noise**2),
-            tol_residual=max(options.tol_residual, noise),
-            max_cycle=last_cycle - self.stats.cycles,
-            max_space=options.max_space,
-            lindep=options.lindep,
-            level_shift=options.level_shift,
-            max_memory=self._spare_memory(basis),
-            batch=1 if self.space.size >= COMPRESSION_SIZE else None,
-            verbose=logger.QUIET,
+    def _follows_last_search(self) -> bool:
+        last, (kind, integrals) = self.landmark, self._identity
+        if last is None or last.kind != kind or abs(last.integrals - integrals).max() > DRIFT:
+            return False
+        parts = self._parts(last.determinants)
+        return bool((((parts @ last.roots) ** 2).sum(axis=1) > 0.5 * (parts**2).sum(axis=1)).all())
+
+    def _resembles(self, given: dict[Basis, list[Vector]]) -> bool:
+        for basis, vectors in given.items():
+            roots = self.found.within(basis)
+            weights = np.zeros(len(roots))
+            for vector in vectors:
+                y = self.host.from_user(basis, vector)
+                weights += np.square([basis.dot(r.vector, y) for r in roots]) / basis.dot(y, y)
+            if (weights <= 0.1).any():
+                return False
+        return True
+
+    def _keep_spin(self) -> None:
+        """If the roots that ci0 led to have one spin, the search keeps to it."""
+        problem = self.problem
+        if problem.multiplicity or not problem.integrals.restricted:
+            return
+        spins = [r.basis.dot(r.vector, r.basis.spin_product(r.vector)) for r in self.found.roots]
+        multiplicity = round(abs(4 * spins[0] + 1) ** 0.5)
+        pure = abs(np.array(spins) - _spin.eigenvalue(multiplicity)).max() < 1e-3
+        if pure and _spin.count_states(problem.space).get(multiplicity, 0) >= problem.nroots:
+            problem.multiplicity = multiplicity
+
+    def _may_diagonalise(self, limit: float) -> bool:
+        """Whether the whole matrix is allowed, if up to `limit` determinants are worth it."""
+        options, size = self.options, self.host.space.size
+        if options.davidson_only or self.problem.contract or size > self.host.largest_matrix:
+            return False
+        worth = options.pspace_size >= DEFAULT_PSPACE and size <= min(limit, LARGEST_DENSE)
+        return worth or size <= options.pspace_size
+
+    def _diagonalise(self, bases: list[Basis]) -> None:
+        host, found, nroots = self.host, self.found, self.problem.nroots
+        whole = SmallSpace(self.problem, _guess.all_determinants(host.space))
+        states = [
+            (energy, host.basis(parity), c)
+            for parity in self.problem.parities()
+            if host.basis(parity) in bases
+            for energy, c in zip(*whole.states(parity, nroots)["wanted"], strict=True)
+        ]
+        states = sorted(states, key=lambda state: state[0])[:nroots]
+        self._searched = whole.determinants
+        found.waiting.clear()
+        # Roots that are right stay, since among degenerate states they are those nearest to ci0.
+        if len(found.roots) == len(states) and found.converged:
+            excess = max(
+                (r.energy - s[0] for r, s in zip(found.roots, states, strict=True)), default=0
+            )
+            if excess < 10 * self.options.tol:
+                return
+        windows = {basis: Window(basis, whole.determinants) for basis in bases}
+        found.roots = [Root(basis, energy, windows[basis].vector(c)) for energy, basis, c in states]
+
+    def _guess_space(self, size: int) -> GuessSpace:
+        host, problem = self.host, self.problem
+        largest = max(host.largest_matrix, 40)
+        unpaired = (problem.multiplicity or 1) - 1
+        chosen = _guess.choose_determinants(
+            host.space, host.lowest_determinants, min(size, largest), largest, unpaired
         )
+        model = GuessSpace(problem, chosen)
+        host.reserved = 3 * model.h.nbytes / 1e6
+        return model
 
-        def project(x: np.ndarray) -> np.ndarray:
-            for constraint in constraints:
-                constraint.project(x)
-            return x
+    def _plan(self, bases: list[Basis]) -> Search:
+        """A search in the usual guess space, or in a larger one if that may spare probes."""
+        pspace = self.options.pspace_size
+        size = max(pspace, 8 * self.problem.nroots, 40)
+        affordable = min(LARGEST_GUESS, int((GUESS_COST * self.host.space.size) ** (1 / 3)))
+        affordable *= pspace >= DEFAULT_PSPACE
+        search = Search(self.found, self._guess_space(max(size, affordable // 3)), bases)
+        if affordable > 1.5 * size and search.foresees_probes():
+            del search
+            return Search(self.found, self._guess_space(affordable), bases)
+        return search
 
-        def report(state: dict[str, Any]) -> None:
-            self._report(f"cycle {self.stats.cycles + state['icyc']}", state["e"], state["dx_norm"])
-            if options.chkfile and self.is_time_to_save():
-                self.save(basis, state["e"], state["x0"])
-                self._saved = time.perf_counter()
-
-        result = solver.kernel(
-            lambda xs: [basis.product(x, single) for x in xs],
-            starts,
-            basis.diagonal,
-            self.nroots,
-            reduce=basis.reduce,
-            project=project if constraints else None,
-            callback=report,
-        )
-        self.stats = _joined(self.stats, solver.stats)
-        return Roots(*result)
-
-    def _report(self, step: str, energies: np.ndarray, residuals: np.ndarray) -> None:
-        now = time.perf_counter()
-        self._log(
-            "Full CI %s  E = %s  residual |r| = %.3g  time = %.3f s",
-            step, " ".join(f"{e:.12f}" for e in energies), residuals.max(), now - self._logged,
-        )  # fmt: skip
-        self._logged = now
-
-    def _check(self, basis: Basis, roots: Roots, energy_is_steady: bool) -> Roots:
-        """Rayleigh-Ritz among the roots with exact products, which give the true residuals."""
-        xs, count = roots.vectors, len(roots.vectors)
-        s = np.array([[basis.dot(x, y) for y in xs] for x in xs])
-        # Energies relative to the first keep their digits in the sums.
-        shifts = roots.energies - roots.energies[0]
-        h, norms = s * shifts, np.empty(count)
-        for k, x in enumerate(xs):
-            residual = basis.product(x)
-            residual -= roots.energies[k] * x
-            overlaps = [basis.dot(y, residual) for y in xs]
-            h[:, k] += overlaps
-            inside = np.dot(overlaps, overlaps)
-            norms[k] = max(0, basis.dot(residual, residual) - inside) ** 0.5
-            del residual
-        values, rotation = scipy.linalg.eigh(h, s)
-        for first in range(0, basis.size if count > 1 else 0, 1 << 16):
-            parts = [x[first : first + (1 << 16)] for x in xs]
-            for part, rotated in zip(parts, rotation.T @ parts, strict=True):
-                part[:] = rotated
-        energies, norms = roots.energies[0] + values, norms @ abs(rotation)
-        self.stats.products += count
-        self.stats.energies[-1], self.stats.residuals[-1] = energies, norms
-        self._report("check in double precision", energies, norms)
-        converged = roots.converged & (norms < self.options.tol_residual) & energy_is_steady
-        return Roots(converged, energies, xs)
-
-
-def _drain(vectors: list[np.ndarray]) -> Iterator[np.ndarray]:
-    """Yield the vectors and forget them, so that each is freed once it has been used."""
-    while vectors:
-        yield vectors.pop(0)
-
-
-def _joined(first: Stats, second: Stats) -> Stats:
-    """The statistics of two iterations in a row: counts and histories add, and peaks do not."""
-    peaks = ("peak_bytes", "float64_bytes", "disk_bytes")
-    both = {name: (value, getattr(second, name)) for name, value in vars(first).items()}
-    return Stats(**{name: max(a, b) if name in peaks else a + b for name, (a, b) in both.items()})
+    def _search(self, bases: list[Basis]) -> None:
+        """Complete the roots to the lowest in these bases."""
+        found, size = self.found, self.host.space.size
+        if self._may_diagonalise(DETERMINANTS_PER_ROOT * self.problem.nroots):
+            return self._diagonalise(bases)
+        search = self._plan(bases)
+        self._searched = search.model.determinants
+        if not found.roots:
+            search.start()
+        search.try_doubtful()
+        if not found.converged and self.options.max_cycle < PATIENT:
+            return
+        sectors = search.open_sectors()
+        worth = DENSE_SIZE * bool(sectors) if found.converged else size
+        if self._may_diagonalise(worth):
+            return self._diagonalise(bases)
+        settled = [search.probe(sector) for sector in sectors]
+        if not all(settled) and self._may_diagonalise(size):
+            return self._diagonalise(bases)
+        if not all(settled) and found.converged:
+            self.host.log.warn("Full CI could not rule out a lower root. Raise max_cycle.")
+            found.roots[-1].converged = False

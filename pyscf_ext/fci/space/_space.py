@@ -3,9 +3,11 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import comb
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import DTypeLike
 
 from pyscf_ext._native import load_kernel, num_threads
 from pyscf_ext.fci.space._strings import NIRREP, Strings, count_by_irrep, strings
@@ -114,6 +116,11 @@ class Space:
             offsets[self.block_strings(irrep)[0]] = offset + columns * np.arange(rows)
         return offsets
 
+    @cached_property
+    def whole(self) -> "Space":
+        """The space of which this may be a piece."""
+        return self if self.rows == self.columns == WHOLE else self.piece()
+
     def piece(self, rows: Share = WHOLE, columns: Share = WHOLE) -> "Space":
         return replace(self, rows=rows, columns=columns)
 
@@ -192,10 +199,21 @@ class Rows(NamedTuple):
         return cls(space, vector, space.row_offsets)
 
 
-class BlockedVector:
+class Vector(Protocol):
+    """A CI vector as a user holds it: a (na, nb) array, a `BlockedVector` or a distributed one."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __array__(self) -> np.ndarray: ...
+
+
+class BlockedVector(NDArrayOperatorsMixin):
     """A CI vector that holds only the blocks that point-group symmetry allows.
 
-    The solver's methods take it in place of a (na, nb) array.
+    The solver's methods take it in place of a (na, nb) array, and never form that array. To other
+    code it acts as the array, read-only: indexing, arithmetic and the attributes of an array, such
+    as `ravel`, each form it afresh. The solver makes these objects; users need not.
 
     Attributes:
         data: the coefficients, flat; one C-ordered block for each irrep of the alpha strings.
@@ -214,8 +232,38 @@ class BlockedVector:
         """PySCF's (na, nb) array, with zeros for the forbidden determinants."""
         return self._space.to_dense(self.data)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    @property
+    def size(self) -> int:
+        """na * nb, the number of elements of the unblocked array."""
+        return self.shape[0] * self.shape[1]
+
+    def __array__(self, dtype: DTypeLike = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.to_dense(), dtype) if copy else np.asarray(self.to_dense(), dtype)
+
+    def _read_only(self) -> np.ndarray:
+        """What is written to a temporary array would be lost."""
+        dense = self.to_dense()
+        dense.flags.writeable = False
+        return dense
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "data" or not hasattr(np.ndarray, name):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        if name in ("ndim", "dtype"):
+            return getattr(self.data[:0, None], name)
+        return getattr(self._read_only(), name)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return self._read_only()[index]
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if any(isinstance(x, BlockedVector) for x in options.get("out", ())):
+            raise TypeError("A BlockedVector is read-only as an array: change its data instead.")
+        arrays = [x.to_dense() if isinstance(x, BlockedVector) else x for x in inputs]
+        return getattr(ufunc, method)(*arrays, **options)
+
+    # Two vectors are equal if they are one object, so that lists and dictionaries can hold them.
+    __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__  # type: ignore[assignment]
 
     def __repr__(self) -> str:
         return f"<BlockedVector: {self.data.size} of {self.shape[0]} x {self.shape[1]} elements>"

@@ -24,6 +24,7 @@ class Families(NamedTuple):
     start: np.ndarray  # (NIRREP * nparents + 1,)
     members: np.ndarray  # (nmembers, 3): position in the irrep, orbital or pair added, sign
     largest: int
+    each: int  # families that a string belongs to
 
 
 @lru_cache(maxsize=8)
@@ -39,7 +40,7 @@ def families(spin: Strings, k: int) -> Families:
     members[..., 0], members[..., 1], members[..., 2] = spin.local[:, None], added, sign
     counts = np.bincount(key, minlength=NIRREP * nparents)
     ordered = members.reshape(-1, 3)[np.argsort(key, kind="stable")]
-    return Families(np.append(0, np.cumsum(counts)), ordered, int(counts.max()))
+    return Families(np.append(0, np.cumsum(counts)), ordered, int(counts.max()), parent.shape[1])
 
 
 class _Parents(NamedTuple):

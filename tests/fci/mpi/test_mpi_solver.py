@@ -14,13 +14,13 @@ from pyscf import lib, mcscf
 from pyscf.fci import addons, direct_spin1
 
 from pyscf_ext import _mpi, fci
+from pyscf_ext.fci.mpi import _host as _mpi_host
 from pyscf_ext.fci.mpi import _parity as _mpi_parity
 from pyscf_ext.fci.mpi import _replicated as _mpi_replicated
 from pyscf_ext.fci.mpi import _routes as _mpi_routes
-from pyscf_ext.fci.mpi import _solve as _mpi_solve
 from pyscf_ext.fci.sigma import _sigma
-from pyscf_ext.fci.solve import _problem, _solve
-from pyscf_ext.fci.space import _space, _tables
+from pyscf_ext.fci.solve import _host, _iterate
+from pyscf_ext.fci.space import _arguments, _parity, _space, _tables
 
 MODES = ("distributed", "replicated")
 ORBSYM = (0, 1, 0, 2, 3, 0, 1)
@@ -29,9 +29,9 @@ ORBSYM = (0, 1, 0, 2, 3, 0, 1)
 def as_if_large():
     """Small spaces take the paths of large ones: many steps, folding, float32, compression."""
     _mpi_routes.STEP_SIZE = _mpi_routes.BATCHES_PER_THREAD = _tables.SEGMENT_LINKS = 1
-    _mpi_routes.MOST_STEPS, _mpi_solve.WRITE_SIZE, _problem.BLOCKING_SIZE = 6, 50, 0
-    _mpi_solve.WORTHWHILE_SIZE = _mpi_parity.WORTHWHILE_SIZE = _solve.WORTHWHILE_SIZE = 2
-    _solve.SINGLE_PRECISION_SIZE = _solve.COMPRESSION_SIZE = 2
+    _mpi_routes.MOST_STEPS, _mpi_host.WRITE_SIZE, _arguments.BLOCKING_SIZE = 6, 50, 0
+    _mpi_parity.WORTHWHILE_SIZE = _parity.WORTHWHILE_SIZE = 2
+    _host.SINGLE_PRECISION_SIZE = _iterate.COMPRESSION_SIZE = 2
 
 
 def whole(vector):

@@ -76,36 +76,35 @@ def ethylene_cisd():
 
 def cases():
     rows = []
-    for name, solve, target, repeat in [
-        ("methanol CAS(12,12)", full_ci(METHANOL, 12, 12), 8, 1),
-        ("N2 at 2.0 Å, CAS(10,12)", full_ci(NITROGEN, 10, 12), 5, 1),
-        ("methanol CAS(12,12), 4 roots", full_ci(METHANOL, 12, 12, 4), 5, 1),
-        ("ethylene CISD/cc-pVDZ", ethylene_cisd(), 5, 3),
+    for name, solve, repeat in [
+        ("methanol CAS(12,12)", full_ci(METHANOL, 12, 12), 1),
+        ("N2 at 2.0 Å, CAS(10,12)", full_ci(NITROGEN, 10, 12), 1),
+        ("methanol CAS(12,12), 4 roots", full_ci(METHANOL, 12, 12, 4), 1),
+        ("ethylene CISD/cc-pVDZ", ethylene_cisd(), 3),
     ]:
         runs, outside = [], []
         for options in (PYSCF, {"compression": None}, {}):
             trials = [_common.timed(lambda: solve(**options)) for _ in range(repeat)]  # noqa: B023
             runs.append(trials[0][1])
-            outside.append(min(seconds - run[1].seconds for seconds, run in trials))
+            outside.append(np.median([seconds - run[1].seconds for seconds, run in trials]))
         (e_peer, *_), (e_plain, _, plain), (e, _, packed) = runs
         rows.append([
             name,
             f"{abs(e - e_plain).max():.0e} / {abs(e - e_peer).max():.0e}",
             " / ".join(str(run[1].calls) for run in runs),
             f"{plain.peak_bytes / 1e6:.0f} / {packed.peak_bytes / 1e6:.1f}",
-            f"**{plain.peak_bytes / packed.peak_bytes:.1f}** ({target})",
+            f"**{plain.peak_bytes / packed.peak_bytes:.1f}**",
             " / ".join(f"{seconds:.3f}" for seconds in outside),
         ])  # fmt: skip
     header = [
-        "Case", "Energy from float64's / PySCF's (1e-9)", "Products: PySCF / float64 / packed",
-        "Subspace MB: float64 / packed", "Ratio (target)",
+        "Case", "Energy from float64's / PySCF's", "Products: PySCF / float64 / packed",
+        "Subspace MB: float64 / packed", "Ratio",
         "Seconds outside the operator: PySCF / float64 / packed",
     ]  # fmt: skip
     _common.report(
         "Davidson: products, bytes and time",
         "`tol=1e-10`, `max_space=12`, the same operator and guess for all three; 6-31G for the"
-        " active spaces. Targets: at most 10% more products than float64 (or one more), and no more"
-        " time outside the operator than `pyscf.lib.davidson1`.",
+        " active spaces.",
         _common.table(header, rows),
     )
 
@@ -156,7 +155,7 @@ def bounds():
     runs[None, ""] = plain
     rows.append(["float64", "", plain.products, 0, "", f"{plain.peak_bytes / 1e6:.2f}", "1.0"])
     for compression in ("bitwise", "elementwise"):
-        for bound in ("budget", "eq3", "eq5", "eq6", "eq8"):
+        for bound in ("budget", "dachsel_lischka", "matrix", "diagonal", "quadratic"):
             e, _, stats = solve(compression=compression, bound=bound)
             runs[compression, bound] = stats
             rows.append([
@@ -169,8 +168,9 @@ def bounds():
     header = ["Reduction", "Bound", "Products", "Tightenings", "Energy error", "Peak MB", "Ratio"]
     _common.report(
         "Davidson: bounds and kinds of reduction",
-        "Ethylene CISD/cc-pVDZ, `tol=1e-10`, `tau=1e-10`. `eq5` and `eq8` spend one product on the"
-        " sum of the matrix. A tightening restarts the subspace, so its storage falls.",
+        "Ethylene CISD/cc-pVDZ, `tol=1e-10`, `tau=1e-10`. `matrix` and `quadratic` spend one"
+        " product on the sum of the matrix. A tightening restarts the subspace, so its storage"
+        " falls.",
         _common.table(header, rows),
         "![Residual and storage for each bound](img/davidson_bounds.png)",
     )

@@ -83,7 +83,7 @@ def speed():
     ]
     _common.report(
         "Full CI on MPI: two ranks against two threads",
-        f"The whole solve of methanol/6-31G CAS({SIZE},{SIZE}). Target: at most 1.25.",
+        f"The whole solve of methanol/6-31G CAS({SIZE},{SIZE}).",
         _common.table(header, rows),
     )
 
@@ -102,7 +102,7 @@ def memory():
     _common.report(
         "Full CI on MPI: memory of a rank",
         f"The whole solve of methanol/6-31G CAS({SIZE},{SIZE}) with distributed data: the largest"
-        " rank's peak resident memory above an idle rank's. Target on 4 ranks: at most 0.4.",
+        " rank's peak resident memory above an idle rank's.",
         _common.table(header, rows),
     )
 

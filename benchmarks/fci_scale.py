@@ -1,7 +1,18 @@
-"""All-electron N2/6-31G in D2h: the largest case of Gan et al., J. Chem. Phys. 119, 47 (2003)."""
+"""The largest full CI cases, each with all electrons.
+
+`water` is that of Olsen et al., J. Chem. Phys. 104, 8007 (1996); it takes 11 GB, and 8 GB of disk.
+`nitrogen` is the largest of Gan et al., J. Chem. Phys. 119, 47 (2003).
+"""
+
+import multiprocessing
+import re
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
 
 import numpy as np
-from _common import main, peak_bytes, report, table, timed
+from _common import in_fresh_process, main, peak_bytes, report, table, timed
 from pyscf import ao2mo, gto, scf
 
 from pyscf_ext import fci
@@ -32,7 +43,7 @@ def nitrogen(basis="6-31g"):
         ["Compression of the subspace", f"{stats.compression_ratio:.1f}"],
         ["`make_rdm12` of the blocked vector, s", f"{density_seconds:.0f}"],
         ["Its energy minus the solver's, hartree", f"{from_density - energy:.0e}"],
-        ["Peak memory of all this, GB (target: 12)", f"**{peak_bytes() / 1e9:.1f}**"],
+        ["Peak memory of all this, GB", f"**{peak_bytes() / 1e9:.1f}**"],
     ]
     report(
         "Full CI: 14 electrons in 18 orbitals",
@@ -41,5 +52,59 @@ def nitrogen(basis="6-31g"):
     )
 
 
+def solve_water(basis, path, max_memory, interval):
+    angle, r = np.radians(110.565) / 2, 1.84345
+    y, z = r * np.sin(angle), r * np.cos(angle)
+    atoms = [("O", (0, 0, 0)), ("H", (0, y, z)), ("H", (0, -y, z))]
+    mf = scf.RHF(gto.M(atom=atoms, unit="bohr", basis=basis, symmetry="C2v", verbose=0))
+    solver = fci.FCI(mf.run(conv_tol=1e-12)).set(blocked=True, max_memory=max_memory, verbose=4)
+    idle = peak_bytes()
+    energy, c = solver.set(chkfile=path, chk_interval=interval, conv_tol=1e-8).kernel()
+    assert solver.converged
+    return mf.e_tot, energy, c.data.size, solver.stats, idle
+
+
+def water(basis, max_memory, interval, published=None):
+    """A first process is killed once it has written a checkpoint, and a second carries on."""
+    with tempfile.TemporaryDirectory() as folder:
+        arguments, start = (basis, Path(folder, "water.h5"), max_memory, interval), time.time()
+        first = multiprocessing.get_context("spawn").Process(target=solve_water, args=arguments)
+        first.start()
+        while first.is_alive() and not arguments[1].exists():
+            time.sleep(0.05)
+        assert first.is_alive(), "the first run ended before it could be killed"
+        status = Path(f"/proc/{first.pid}/status")
+        first_peak = re.findall(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else [0]
+        first.kill()
+        first.join()
+        killed = time.time() - start
+        (rhf, energy, size, stats, idle), peak = in_fresh_process(solve_water, *arguments)
+        seconds, peak = time.time() - start, max(peak, 1024 * int(first_peak[0]))
+    known = [f" (published: {value})" for value in published] if published else ["", ""]
+    rows = [
+        ["Determinants", f"{size:,}"],
+        ["RHF energy, hartree", f"{rhf:.6f}{known[0]}"],
+        ["Full CI energy, hartree", f"{energy:.8f}{known[1]}"],
+        ["Residual", f"{stats.residuals[-1][0]:.1e}"],
+        ["Time of both processes, s", f"**{seconds:.0f}** (one run)"],
+        ["Killed after, s", f"{killed:.0f}"],
+        ["Products after resuming", stats.products],
+        ["Seconds for each, in float32", f"{stats.operator_seconds / (stats.products - 1):.2f}"],
+        ["Subspace at its largest, MB", f"{stats.peak_bytes / 1e6:.0f}"],
+        ["Peak memory, GB", f"**{peak / 1e9:.2f}**"],
+        ["Above that before the solve, bytes a determinant", f"**{(peak - idle) / size:.1f}**"],
+    ]
+    report(
+        f"Full CI: water in {basis}, killed and resumed",
+        "All ten electrons in C2v, at 1.84345 bohr and 110.565 degrees, with `conv_tol = 1e-8` and"
+        f" `max_memory = {max_memory}`.",
+        table(["Quantity", "Value"], rows),
+    )
+
+
 if __name__ == "__main__":
-    main(nitrogen=nitrogen)
+    main(
+        small_water=partial(water, "6-31G*", 4000, 5),
+        water=partial(water, "cc-pVDZ", 10_900, 240, (-76.024039, "-76.241860")),
+        nitrogen=nitrogen,
+    )

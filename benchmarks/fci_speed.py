@@ -1,169 +1,199 @@
-"""Full CI beside PySCF's solvers: products, density matrices and whole calculations."""
+"""Full CI beside PySCF's fastest solver for the same states: products, densities and cold solves.
 
-import time
+The cases whose names end in 14 take PySCF many minutes.
+"""
+
+from functools import partial
 from math import comb
 
 import numpy as np
-from _common import dgemm_gflops, in_fresh_process, main, report, table, timed
+from _common import alternate, dgemm_gflops, headline, main, report, table
 from pyscf import ao2mo, gto, mcscf, scf
 from pyscf.fci import direct_spin0, direct_spin1
 
 from pyscf_ext import fci, samples
 
-METHANOL = {"atom": samples.geometry("methanol"), "basis": "6-31g", "verbose": 0}
-NITROGEN = {"atom": "N 0 0 0; N 0 0 1.0977", "basis": "6-31g", "verbose": 0}
+
+def name_of(peer):
+    return f"PySCF {peer.__name__.split('.')[-1]}"
 
 
-def random_problem(norb, nelec, singlet=False):
-    rng, npair = np.random.default_rng(0), norb * (norb + 1) // 2
+def random_problem(norb, nelec, singlet=False, seed=0):
+    rng, npair = np.random.default_rng(seed), norb * (norb + 1) // 2
     eri = ao2mo.restore(4, rng.normal(size=npair * (npair + 1) // 2), norb)
     c = rng.normal(size=[comb(norb, n) for n in nelec])
     c = c + c.T if singlet else c
     return eri, c / np.linalg.norm(c)
 
 
-def flops(norb, nelec, singlet):
-    """What the kernels execute, and twice the elements of H that are not zero."""
-    na, size = nelec[0], comb(norb, nelec[0]) * comb(norb, nelec[1])
-    singles = [n * (norb - n) for n in nelec]
-    doubles = [comb(n, 2) * comb(norb - n, 2) for n in nelec]
-    nonzero = (singles[0] + 1) * (singles[1] + 1) + sum(doubles)
-    families = sum(comb(n, 2) * comb(norb - n + 2, 2) for n in nelec)
-    executed = na * (norb - na + 1) * (singles[1] / 2 + 1) + families
-    return (1 if singlet else 2) * size * executed, 2 * size * nonzero
+def compare_methods(title, text, cases, once=()):
+    """Time (label, method, peer, arguments) on both sides."""
+    rows, headlines = [], []
+    for label, method, peer, arguments in cases:
+        solvers = {"ours": fci.FCISolver(), "peer": peer}
+        works = {side: partial(getattr(x, method), *arguments) for side, x in solvers.items()}
+        works["ours"]()  # builds the tables, as the first of a CASSCF's many calls does
+        ours, theirs = alternate(works, once=once).values()
+        x, y = (t.result[1] if isinstance(t.result, tuple) else t.result for t in (ours, theirs))
+        work, ratio = f"`{method}`, {label}", f"**{theirs.median / ours.median:.1f}**"
+        rows.append([work, name_of(peer), theirs, ours, ratio, f"{abs(x - y).max():.0e}"])
+        headlines.append(headline(f"Full CI {work}", name_of(peer), ours, theirs))
+    header = ["Work", "Against", "PySCF, s", "Ours, s", "Speed-up", "Largest difference"]
+    text += f" Random integrals and vectors; `dgemm` reaches {dgemm_gflops():.0f} GFLOP/s."
+    report(title, text, table(header, rows), headlines=headlines)
 
 
-def product_row(norb, nelec, target, peer=direct_spin1, repeat=1):
-    singlet = peer is direct_spin0
-    eri, c = random_problem(norb, nelec, singlet)
-    ours, x = timed(lambda: fci.FCISolver().contract_2e(eri, c, norb, nelec), repeat + 1)
-    theirs, y = timed(lambda: peer.contract_2e(eri, c, norb, nelec), repeat)
-    return [
-        f"({sum(nelec)}e,{norb}o)" + ", singlet" * singlet,
-        f"`{peer.__name__.split('.')[-1]}`",
-        f"{theirs:.2f}",
-        f"{ours:.3f}",
-        f"**{theirs / ours:.1f}**",
-        target,
-        *(f"{count / ours / 1e9:.0f}" for count in flops(norb, nelec, singlet)),
-        f"{abs(x - y).max():.0e}",
-    ]
+def product_case(norb, nelec, singlet=False):
+    label = f"({sum(nelec)}e,{norb}o)" + ", singlet" * singlet
+    arguments = (*random_problem(norb, nelec, singlet), norb, nelec)
+    return label, "contract_2e", direct_spin0 if singlet else direct_spin1, arguments
 
 
-def report_products(title, rows):
-    header = ["Space", "Against", "PySCF, s", "Ours, s", "Speed-up", "Target"]
-    header += ["GFLOP/s executed", "GFLOP/s effective", "Largest difference"]
-    report(
-        title,
-        "`contract_2e` in float64, on random integrals and a random vector. The effective rate"
-        " counts two operations for each element of H that is not zero."
-        f" `dgemm` reaches {dgemm_gflops():.0f} GFLOP/s.",
-        table(header, rows),
-    )
-
-
-def sigma():
-    rows = [
-        product_row(12, (6, 6), 4, repeat=5),
-        product_row(14, (7, 7), 4),
-        product_row(14, (7, 6), 4),
-        product_row(14, (7, 7), 3.5, direct_spin0),
-    ]
-    report_products("Full CI: sigma", rows)
+def sigma(n, once=()):
+    half = n // 2
+    cases = [product_case(n, (half, half)), product_case(n, (half, half), True)]
+    cases += [product_case(n, (half, half - 1))] * (not once)
+    compare_methods(f"Full CI: sigma in {n} orbitals", "In float64.", cases, once)
 
 
 def many_orbitals():
-    report_products("Full CI: sigma with many orbitals", [product_row(28, (3, 3), 15)])
+    cases = [product_case(28, (3, 3))]
+    compare_methods("Full CI: sigma in 28 orbitals", "In float64.", cases, ["peer"])
 
 
-def density():
-    rows = []
-    for name, singlet in (("no symmetry", False), ("singlet", True)):
-        c = random_problem(14, (7, 7), singlet)[1]
-        ours, x = timed(lambda c=c: fci.FCISolver().make_rdm12(c, 14, 14), 2)
-        theirs, y = timed(lambda c=c: direct_spin1.make_rdm12(c, 14, 14))
-        error = abs(x[1] - y[1]).max()
-        rows.append(
-            [name, f"{theirs:.1f}", f"{ours:.2f}", f"**{theirs / ours:.1f}**", 3, f"{error:.0e}"]
-        )
-    header = ["Vector", "`direct_spin1`, s", "Ours, s", "Speed-up", "Target", "Largest difference"]
-    report("Full CI: density matrices", "`make_rdm12` at (14e,14o).", table(header, rows))
+def density(n, once=()):
+    cases, nelec = [], (n // 2, n // 2)
+    for singlet, peer in ((False, direct_spin1), (True, direct_spin0)):
+        bra, ket = (random_problem(n, nelec, singlet, seed)[1] for seed in (0, 1))
+        label = f"({n}e,{n}o)" + ", singlet" * singlet
+        cases.append((label, "make_rdm12", peer, (ket, n, nelec)))
+        cases.append((label, "trans_rdm12", peer, (bra, ket, n, nelec)))
+    compare_methods(f"Full CI: density matrices in {n} orbitals", "In float64.", cases, once)
 
 
-def run_casci(molecule, ours):
-    mc = mcscf.CASCI(scf.RHF(gto.M(**molecule)).run(conv_tol=1e-12), 14, 14)
-    mc.fcisolver = fci.FCI(mc.mol) if ours else mc.fcisolver
-    mc.fcisolver.conv_tol = 1e-10
-    seconds, _ = timed(mc.kernel)
-    assert mc.converged
-    return seconds, mc.e_tot
+def polyene(carbons):
+    """All-trans, in the xy plane."""
+    atoms, x = [], 0.0
+    for k in range(carbons):
+        side = (-1) ** k
+        atoms += [("C", (x, 0.35 * side, 0)), ("H", (x, 1.44 * side, 0))]
+        x += 1.27 if k % 2 else 1.154
+    return [*atoms, ("H", (-0.94, -0.2, 0)), ("H", (atoms[-1][1][0] + 0.94, 0.2, 0))]
 
 
-def report_casci(name, molecule, targets):
-    (theirs, e0), their_peak = in_fresh_process(run_casci, molecule, False)
-    (ours, e1), our_peak = in_fresh_process(run_casci, molecule, True)
-    rows = [
-        [
-            "Time, s",
-            f"{theirs:.1f}",
-            f"{ours:.2f}",
-            f"**{theirs / ours:.1f}** times as fast",
-            targets[0],
-        ],
-        [
-            "Peak memory, MB",
-            their_peak // 10**6,
-            our_peak // 10**6,
-            f"**{our_peak / their_peak:.2f}** of it",
-            targets[1],
-        ],
-        ["Energy, hartree", f"{e0:.10f}", f"{e1:.10f}", f"{abs(e0 - e1):.0e} apart", "1e-9"],
-    ]
+def molecules(n):
+    """For each kind of job: its label, the Mole's arguments, the active electrons and the roots."""
+    methanol, formaldehyde = map(samples.geometry, ("methanol", "formaldehyde"))
+    nitrosyl = "Fe 0 0 0; N 0 0 1.75; O 0.4 0 2.85"
+    return {
+        "singlet": ("methanol", {"atom": methanol}, n, 1),
+        "doublet": ("methanol cation", {"atom": methanol, "charge": 1, "spin": 1}, n - 1, 1),
+        "triplet": ("triplet formaldehyde", {"atom": formaldehyde, "spin": 2}, n, 1),
+        "stretched": ("N2 at 2.2 Å", {"atom": "N 0 0 0; N 0 0 2.2"}, 10, 1),
+        "iron": ("quartet FeNO2+", {"atom": nitrosyl, "charge": 2, "spin": 3}, n - 1, 1),
+        "polyene": (
+            f"three singlets of C{n}H{n + 2}",
+            {"atom": polyene(n), "basis": "sto-3g"},
+            n,
+            3,
+        ),
+    }
+
+
+def active_space(kind, n):
+    _, arguments, nelec, _ = molecules(n)[kind]
+    mol = gto.M(**{"basis": "6-31g", "verbose": 0} | arguments)
+    mf = scf.RHF(mol).run(max_cycle=60)
+    mc, orbitals = mcscf.CASCI(mf, n, nelec), mf.mo_coeff
+    if kind == "polyene":
+        pi = (orbitals[mol.search_ao_label("pz")] ** 2).sum(axis=0) > 0.1
+        orbitals = mc.sort_mo(np.flatnonzero(pi), base=0)
+    return mc.get_h1eff(orbitals)[0], mc.get_h2eff(orbitals), n, mc.nelecas
+
+
+def solve_ours(system, singlet, nroots):
+    solver = fci.FCISolver(singlet=singlet).set(nroots=nroots, max_cycle=300)
+    energies = solver.kernel(*system)[0]
+    assert np.all(solver.converged)
+    return np.atleast_1d(energies), solver.stats.products
+
+
+def solve_peer(system, peer, nroots):
+    solver, calls = peer.FCI().set(nroots=nroots, max_cycle=300), []
+    solver.contract_2e = lambda *args: calls.append(1) or peer.contract_2e(*args)
+    return np.atleast_1d(solver.kernel(*system)[0]), len(calls)
+
+
+def cold(title, n, kinds):
+    rows, headlines = [], []
+    for kind in kinds:
+        (label, _, _, nroots), system = molecules(n)[kind], active_space(kind, n)
+        singlet = system[3][0] == system[3][1]
+        peer = direct_spin0 if singlet else direct_spin1
+        works = {
+            "ours": partial(solve_ours, system, singlet, nroots),
+            "peer": partial(solve_peer, system, peer, nroots),
+        }
+        ours, theirs = alternate(works, once=["peer"]).values()
+        excess = theirs.result[0] - ours.result[0]
+        work = f"{label}, ({sum(system[3])}e,{n}o)"
+        rows.append([
+            work, name_of(peer), f"{theirs.result[1]} / {ours.result[1]}", theirs, ours,
+            f"**{theirs.median / ours.median:.1f}**", f"{excess[abs(excess).argmax()]:.0e}",
+        ])  # fmt: skip
+        headlines.append(headline(f"Full CI of {work}", name_of(peer), ours, theirs))
+    header = ["Work", "Against", "Products: PySCF / ours", "PySCF, s", "Ours, s", "Speed-up"]
     report(
-        f"Full CI: CASCI(14,14) of {name}",
-        "The whole `mc.kernel()` in 6-31G with `conv_tol = 1e-10`, each solver in a new process.",
-        table(["", "PySCF's default solver", "Ours", "Ours is", "Target"], rows),
+        f"Full CI: {title} in {n} orbitals",
+        "`kernel` without a guess, to `conv_tol = 1e-10`, in canonical RHF or ROHF orbitals of"
+        " 6-31G (the polyene's pi orbitals: STO-3G), without point-group symmetry. Our products"
+        " include the search for lower roots and the check in float64.",
+        table([*header, "PySCF's energy minus ours"], rows),
+        headlines=headlines,
     )
-
-
-def methanol():
-    report_casci("methanol", METHANOL, (4, 0.35))
-
-
-def nitrogen():
-    report_casci("N2 in D2h", {**NITROGEN, "symmetry": "D2h"}, (4, ""))
 
 
 def small():
-    mf, rows = scf.RHF(gto.M(**NITROGEN)).run(), []
-    for n, repeat in ((4, 25), (6, 3), (8, 2)):
-        best, energies = {}, {}
-        for ours in [False, True] * repeat:
-            mc = mcscf.CASSCF(mf, n, n).set(chkfile=None)
-            mc.fcisolver = fci.FCI(mf.mol) if ours else mc.fcisolver
-            mc.fcisolver.conv_tol = 1e-8  # what CASSCF gives its own solver
-            start = time.perf_counter()
-            energies[ours] = mc.kernel()[0]
-            best[ours] = min(best.get(ours, np.inf), time.perf_counter() - start)
-        difference = abs(energies[True] - energies[False])
-        ratio = f"**{best[False] / best[True]:.2f}**"
-        rows.append(
-            [f"({n},{n})", f"{best[False]:.3f}", f"{best[True]:.3f}", ratio, 1, f"{difference:.0e}"]
-        )
-    header = ["Space", "PySCF, s", "Ours, s", "Speed-up", "Target", "Energy difference"]
-    report(
-        "Full CI: small CASSCF",
-        "The whole `mc.kernel()` for N2/6-31G, the best of several alternating runs.",
-        table(header, rows),
+    mf, rows, headlines = (
+        scf.RHF(gto.M(atom="N 0 0 0; N 0 0 1.0977", basis="6-31g", verbose=0)),
+        [],
+        [],
     )
+    mf.run()
+
+    def optimise(n, ours):
+        mc = mcscf.CASSCF(mf, n, n).set(chkfile=None)
+        mc.fcisolver = fci.FCI(mf.mol) if ours else mc.fcisolver
+        mc.fcisolver.conv_tol = 1e-8  # what CASSCF gives its own solver
+        return mc.kernel()[0]
+
+    for n in (4, 6, 8):
+        works = {"ours": partial(optimise, n, True), "peer": partial(optimise, n, False)}
+        ours, theirs = alternate(works).values()
+        ratio, difference = theirs.median / ours.median, abs(ours.result - theirs.result)
+        rows.append([f"({n}e,{n}o)", theirs, ours, f"**{ratio:.2f}**", f"{difference:.0e}"])
+        headlines.append(headline(f"CASSCF of N2, ({n}e,{n}o)", "PySCF", ours, theirs))
+    header = ["Space", "PySCF, s", "Ours, s", "Speed-up", "Energy difference"]
+    text = "The whole `mc.kernel()` for N2/6-31G."
+    report("Full CI: small CASSCF", text, table(header, rows), headlines=headlines)
 
 
 if __name__ == "__main__":
+    SOLVES = {
+        "ordinary": ("cold solves of ordinary molecules", ["singlet", "doublet", "triplet"]),
+        "correlated": ("cold solves with strong correlation", ["stretched", "iron"]),
+        "excited": ("a cold solve for three singlets", ["polyene"]),
+    }
     main(
-        sigma=sigma,
+        sigma12=partial(sigma, 12),
+        sigma14=partial(sigma, 14, ["peer"]),
         many_orbitals=many_orbitals,
-        density=density,
-        methanol=methanol,
-        nitrogen=nitrogen,
+        density12=partial(density, 12),
+        density14=partial(density, 14, ["peer"]),
         small=small,
+        **{
+            f"{name}{n}": partial(cold, title, n, kinds)
+            for n in (12, 14)
+            for name, (title, kinds) in SOLVES.items()
+        },
     )

@@ -6,7 +6,8 @@ this repository; the coordinates of MOPAC's test Crambin_1SCF were used.
 
 import os
 import sys
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -30,7 +31,8 @@ DESCREENING = {"H": 0.85, "C": 0.72, "N": 0.79, "O": 0.85, "S": 0.96}
 SETTINGS = (
     "Seconds for the energy and the forces, with charges converged to 1e-6 and otherwise default"
     " options. Ours start from a new object in a running Python, which keeps the parameter tables"
-    " of its first run; DFTB+ is a process, and reads them each time."
+    " of its first run; DFTB+ is a process, and reads them each time. The two programs"
+    " convert ångström with different bohrs, which makes up most of the difference in the energy."
 )
 
 
@@ -179,26 +181,22 @@ def scanner_steps() -> None:
 
 
 def solvated() -> None:
-    def rows() -> Iterator[list[object]]:
-        for name, make, repeat in SOLVATED:
-            mol = build(*make(repeat))
-            work = partial(ours, Case(name, ""), mol)
-            timing = _common.alternate({"": work}, 1)[""]
-            mf = timing.result[0]
-            yield [
-                name,
-                mol.natm,
-                mf.solver_used,
-                mf.cycles,
-                timing,
-                _common.digits(1e3 * timing.median / mol.natm),
-            ]
-
     ours(MOLECULES[2], load(MOLECULES[2]), "local")  # loads the kernels and the parameters
+    rows = []
+    for name, make, repeat in SOLVATED:
+        mol = build(*make(repeat))
+        start = time.process_time()
+        mf = ours(Case(name, ""), mol)[0]
+        seconds = time.process_time() - start
+        figures = map(_common.digits, (seconds, 1e3 * seconds / mol.natm))
+        rows.append([name, mol.natm, mf.solver_used, mf.cycles, *figures])
+        print(*rows[-1], file=sys.stderr, flush=True)
+        del mf
     _common.report(
         "DFTB: a solvated peptide",
-        "The energy and the forces of periodic boxes, with mio-1-1 and default options.",
-        _common.table(["System", "Atoms", "Solver", "Cycles", "Seconds", "ms / atom"], rows()),
+        "Processor time of one run for the energy and the forces of a periodic box, with mio-1-1"
+        " and default options.",
+        _common.table(["System", "Atoms", "Solver", "Cycles", "Seconds", "ms / atom"], rows),
     )
 
 

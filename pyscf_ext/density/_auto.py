@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 from pyscf.data.radii import COVALENT
 
+from pyscf_ext._native import num_threads
 from pyscf_ext.geometry import Geometry, find_pairs
 
 _BOND = 1.2  # times the sum of the covalent radii
@@ -31,11 +32,12 @@ _SPARSE = {
     ("sp2", True): {0: 2.2e-3, 1: 9e-3, 1.3: 18e-3, 1.5: 40e-3, 2.2: 60e-3},
 }
 _PERIODIC = 1.7  # times as long: a cell has no surface, where atoms have fewer neighbours
+_THREADED = 0.62, 0.75  # likewise with threads, from which the dense solver gains less; as `_DENSE`
 _SMALL_GAP = 2.5  # likewise, if a temperature or an open shell suggests one
 
 # Matrices of the dense solver and its SCF, for the first spin and the second.
 _DENSE_MATRICES = (10, 4), (15, 20)
-_SPARSE_MEGABYTES = {"local": 0.01, "sp2": 0.02}  # for each orbital and spin, in water
+_SPARSE_MEGABYTES = {"local": 0.02, "sp2": 0.025}  # for each orbital and spin, in water
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,7 @@ def _seconds(solver: str, work: Workload) -> float:
         return math.inf
     each = math.exp(np.interp(work.bonds, list(table), np.log(list(table.values()))))
     each *= 1 if work.geometry.lattice is None else _PERIODIC
+    each *= _THREADED[work.exchange] if num_threads() > 1 else 1
     return each * work.nao * (_SMALL_GAP if work.kt or work.nspin == 2 else 1)
 
 

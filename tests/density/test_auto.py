@@ -8,7 +8,7 @@ from pyscf_ext.geometry import Geometry
 @pytest.mark.parametrize(
     ("name", "nao", "charge", "exchange", "expected"),
     [
-        ("water_droplet64", 384, 0, False, "dense"),
+        ("water_droplet64", 320, 0, False, "dense"),
         ("water_droplet64", 600, 0, False, "local"),
         ("water_droplet64", 600, 1, False, "dense"),
         ("water_droplet64", 1500, 1, False, "sp2"),

@@ -20,6 +20,7 @@ _ACCURACY = 0.01  # of the solution, relative; the model itself is right to abou
 _NEWTON_STEPS = 30
 _KRYLOV_STEPS = 40
 _HALVINGS = 12
+_ROUNDING = 1e-4  # of a gain from orbitals in float32, for each hartree of potential
 _SPIN_ROUNDS, _SPIN_ACCURACY = 3, 0.1
 _LINEAR = 0.3  # of the stiffness: a step that is smaller needs no check
 # The temperature of the windows begins and ends at these parts of the step's potential.
@@ -125,7 +126,9 @@ class ResponseModel:
                 new = self._at(residual, change + length * step, potential + length * shift, kt)
                 risen, end_slope = new.trial.gain - gain, float(np.sum(shift * new.error))
                 # The gain is lost in rounding sooner than its slope is.
-                if risen > 0.1 * length * slope > 0 or abs(end_slope) < abs(slope) / 2:
+                level = abs(end_slope) < abs(slope) / 2
+                noise = _ROUNDING * spread(new.trial.potential)
+                if risen > 0.1 * length * slope > 0 or (level and risen > -noise):
                     break
                 if slope <= 0 and _norm(new.error[0]) < _norm(point.error[0]):
                     break  # a dielectric can leave the kernel indefinite

@@ -14,7 +14,7 @@ from pyscf.lib import logger
 from tqdm import tqdm
 
 from pyscf_ext import _checks
-from pyscf_ext._files import PathLike
+from pyscf_ext._files import PathLike, damaged
 from pyscf_ext.dynamics._rules import DEFAULTS, VERSION_1, Rules
 from pyscf_ext.dynamics._stepper import Stepper
 from pyscf_ext.dynamics._watch import GapReached, Watch
@@ -125,7 +125,7 @@ class SurfaceHopping(lib.StreamObject):
             td_or_mc: The method that the file was made with.
             file: A trajectory's HDF5 file.
         """
-        stored = Trajectory.load(file)
+        stored = _stored(file)
         run = cls(td_or_mc, file=file).set(**{**VERSION_1, **stored.settings})
         return run.set(coords=stored.frames[0].coords, velocities=stored.frames[0].velocities)
 
@@ -145,7 +145,7 @@ class SurfaceHopping(lib.StreamObject):
             raise FileNotFoundError(f"The folder of file={self.file!r} does not exist.")
         start = self._initial_conditions(surfaces)
         if self.file and os.path.exists(self.file) and os.path.getsize(self.file):
-            trajectory = Trajectory.load(self.file)
+            trajectory = _stored(self.file)
             self._require_same(trajectory, rules, surfaces.masses, start)
             rules = Rules.checked(trajectory.settings, surfaces.has_coupling)
         else:
@@ -195,7 +195,7 @@ class SurfaceHopping(lib.StreamObject):
         except GapReached as reason:
             trajectory.stopped = f"Step {len(frames)}: {reason}."
         except ConvergenceError as error:
-            trajectory.failure = f"Step {len(frames)}: {error}."
+            trajectory.failure = f"Step {len(frames)}: {str(error).rstrip('.')}."
             kept = f" {self.file} keeps the steps before it." if frames and self.file else ""
             raise ConvergenceError(trajectory.failure + kept) from error
         finally:
@@ -247,6 +247,14 @@ class SurfaceHopping(lib.StreamObject):
             )
 
 
+def _stored(file: PathLike) -> Trajectory:
+    """The file's trajectory, if it has what resuming needs."""
+    trajectory = Trajectory.load(file)
+    if not trajectory.frames or {*VERSION_1, *trajectory.settings} != set(_RULES):
+        raise damaged(file, f"{len(trajectory)} frames, and the settings {trajectory.settings}")
+    return trajectory
+
+
 def _stop_at_gap(stepper: Stepper, trajectory: Trajectory) -> str:
     reason = stepper.reason_to_stop(trajectory.frames[-1]) if trajectory.frames else ""
     return reason and f"Step {len(trajectory) - 1}: {reason}."
@@ -263,7 +271,7 @@ def _catch_up(tracked: TrackedSurfaces, trajectory: Trajectory) -> None:
             except UnstableReference as error:
                 energies = np.append(error.e_ground, np.nan * frame.energies[1:])
             np.testing.assert_allclose(energies, frame.energies, rtol=0, atol=_SAME_ENERGY)
-    except (AssertionError, KeyError, ValueError, IndexError) as error:
+    except (AssertionError, LookupError, ValueError) as error:
         raise ValueError(
             "The file holds a trajectory of another method: this one does not reproduce its last"
             f" energies, {trajectory.frames[-1].energies}. Match it to resume, or choose another"

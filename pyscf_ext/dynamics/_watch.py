@@ -37,7 +37,9 @@ class Watch:
 
     def advance(self, last: Frame, step: int) -> Frame:
         """Frame number `step`. The surfaces must be at `last`."""
+        self._lost: list[tuple[float, int]] = []  # norm and active state, of each accepted piece
         frame = self._piece(last, step, 0, 0)
+        _warn_of_lost_norm(*max(self._lost, default=(0.0, 0)), step)
         jump = self.stepper.total_energy(frame) - self.stepper.total_energy(last)
         drift = self.stepper.total_energy(frame) - self._initial
         if max(abs(jump), abs(drift)) > self._limit:
@@ -81,7 +83,7 @@ class Watch:
             if shortest and depth and abs(jump) > self._limit:
                 raise ConvergenceError(self._not_conserved(f"jumped by {_ev(jump)}"))
             if shortest or (abs(jump) <= self._retry_above and abs(drift) <= self._limit):
-                _warn_of_lost_norm(lost, last.state, step)
+                self._lost.append((lost, last.state))
                 return frame
         self.tracked.recall(last.coords, memory)
         middle = self._piece(last, step, depth + 1, 2 * index)

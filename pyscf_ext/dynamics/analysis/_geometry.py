@@ -40,10 +40,14 @@ class InternalCoordinate:
         return np.nanmean(self.values, axis=0)
 
     def at_hops(self, source: int | None = None, target: int | None = None) -> np.ndarray:
-        """The values at all hops, or at those from state `source` and to state `target`."""
+        """The values at all hops, or at those from state `source` and to state `target`.
+
+        Dihedrals are brought back to between -180 and 180 degrees.
+        """
         run, frame, before, after = self.hops.T
         wanted = ((before == source) | (source is None)) & ((after == target) | (target is None))
-        return self.values[run[wanted], frame[wanted]]
+        values = self.values[run[wanted], frame[wanted]]
+        return 180 - (180 - values) % 360 if len(self.atoms) == 4 else values
 
     def plot(self, path: PathLike | None = None, ax: "Axes | None" = None) -> "Axes":
         """Plot into `ax` or a new figure, save it to any `path`, and return the axes."""
@@ -53,8 +57,8 @@ class InternalCoordinate:
             ax.plot(time, scale * self.values.T, color="grey", alpha=0.4, lw=0.6)
             ax.plot(time, scale * self.mean, color="black", label="mean")
             for source, target in np.unique(self.hops[:, 2:], axis=0):
-                frames = self.hops[(self.hops[:, 2:] == (source, target)).all(axis=1), 1]
-                values = scale * self.at_hops(source, target)
+                runs, frames = self.hops[(self.hops[:, 2:] == (source, target)).all(axis=1), :2].T
+                values = scale * self.values[runs, frames]
                 ax.scatter(time[frames], values, s=14, zorder=3, label=f"hop {source} → {target}")
             ax.set_ylabel(f"{self.name} ({unit})")
             ax.legend(fontsize="small")

@@ -17,7 +17,7 @@ from collections.abc import Iterable, Mapping
 import h5py
 import numpy as np
 
-from pyscf_ext._files import PathLike, read_hdf5
+from pyscf_ext._files import PathLike, damaged, read_array, read_hdf5
 from pyscf_ext.dynamics.trajectory._frame import COLUMNS
 
 FORMAT, VERSION = "trajectory", 2
@@ -48,10 +48,10 @@ def pack(frame: int, memory: Mapping[str, np.ndarray]) -> memoryview:
     return buffer.getbuffer()
 
 
-def _unpack(slots: h5py.Dataset, slot: int) -> tuple[int, dict[str, np.ndarray]]:
+def _unpack(slot: np.ndarray) -> tuple[int, dict[str, np.ndarray]]:
     """The frame and the memory in a slot; frame -1 if it is empty or half written."""
-    size = int(slots[slot, : COUNT.itemsize].view(COUNT)[0])
-    content = slots[slot, COUNT.itemsize : COUNT.itemsize + max(size, 0)].tobytes()
+    size = int.from_bytes(slot[: COUNT.itemsize].tobytes(), "little")
+    content = slot[COUNT.itemsize : COUNT.itemsize + min(size, len(slot))].tobytes()
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             members = {name[:-4]: io.BytesIO(archive.read(name)) for name in archive.namelist()}
@@ -62,7 +62,7 @@ def _unpack(slots: h5py.Dataset, slot: int) -> tuple[int, dict[str, np.ndarray]]
 
 
 def _length(file: h5py.File) -> int:
-    return int(file["live/length"][0]) if "live" in file else len(file["state"])
+    return int(read_array(file, "live/length")[0]) if "live" in file else len(file["state"])
 
 
 def stored_length(path: PathLike) -> int:
@@ -73,27 +73,44 @@ def stored_length(path: PathLike) -> int:
 
 def read_columns(file: h5py.File) -> dict[str, np.ndarray]:
     """Each attribute of `Frame` over all whole frames."""
-    length = _length(file)
+    length = _length(file) if "live" in file else None
     names = [name for name in COLUMNS if name != "pieces" or file.attrs["format_version"] > 1]
-    if sum(file[name].nbytes for name in names) > file.id.get_filesize() and not any(
-        file[name].compression for name in names
-    ):
-        raise ValueError("its datasets are larger than the file")
-    columns = {name: file[name][: length if "live" in file else None] for name in names}
-    if "live" in file:
-        stored = file["live/checksums"][:length]
-        for index in range(int(file["live"].attrs["sealed"]), length):
+    columns = {name: read_array(file, name, length) for name in names}
+    _check_shapes(file, columns)
+    if length is not None:
+        stored = read_array(file, "live/checksums", length)
+        for index in range(max(int(file["live"].attrs["sealed"]), 1), length):
             if checksum(column[index].tobytes() for column in columns.values()) != stored[index]:
-                return {name: column[:index] for name, column in columns.items()}
+                columns = {name: column[:index] for name, column in columns.items()}
+                break
+    if not np.isin(columns["state"], range(columns["energies"].shape[-1])).all():
+        raise damaged(file.filename, "an active state is out of range")
     return columns
+
+
+def _check_shapes(file: h5py.File, columns: Mapping[str, np.ndarray]) -> None:
+    masses, frames = read_array(file, "masses"), columns["state"].size
+    if not frames:  # as `Trajectory.save` writes an empty one
+        return
+    nuclear = (*masses.shape, 3) if file.attrs["symbols"] else masses.shape
+    states = columns["energies"].shape[-1:]
+    shapes = dict.fromkeys(("coords", "velocities", "gradient"), nuclear)
+    shapes |= {"energies": states, "amplitudes": states, "overlap": states * 2}
+    for name, column in columns.items():
+        expected = (frames, *shapes.get(name, ()))
+        if column.shape != expected or not np.can_cast(column.dtype, COLUMNS[name], "same_kind"):
+            found = f"{name} is {column.dtype} of shape {column.shape}"
+            raise damaged(file.filename, f"{found}, not {COLUMNS[name]} of shape {expected}")
 
 
 def read_memory(file: h5py.File, length: int) -> tuple[int, dict[str, np.ndarray]]:
     """The newest memory among the first `length` frames, and the frame that it belongs to."""
     group = file["restart"]
-    frame = int(group.attrs.get("frame", length - 1))
+    frame = group.attrs.get("frame", length - 1)
+    if not isinstance(frame, int | np.integer) or not 0 <= frame < max(length, 1):
+        raise damaged(file.filename, f"restart belongs to frame {frame!r} of {length}")
     if "live" in file:
-        slots = [_unpack(file["live/restart"], slot) for slot in range(2)]
+        slots = [_unpack(slot) for slot in read_array(file, "live/restart", 2)]
         if newer := [slot for slot in slots if frame < slot[0] < length]:
             return max(newer, key=lambda slot: slot[0])
-    return frame, {name: data[()] for name, data in group.items()}
+    return int(frame), {name: read_array(group, name) for name in group}

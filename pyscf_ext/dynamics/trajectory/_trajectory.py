@@ -8,7 +8,8 @@ import h5py
 import numpy as np
 from pyscf.data import nist
 
-from pyscf_ext._files import PathLike, atomic_path, read_hdf5, write_hdf5
+from pyscf_ext import _checks
+from pyscf_ext._files import PathLike, atomic_path, damaged, read_array, read_hdf5, write_hdf5
 from pyscf_ext.dynamics.trajectory import _hdf5
 from pyscf_ext.dynamics.trajectory._frame import COLUMNS, FEMTOSECONDS, Frame
 
@@ -84,23 +85,22 @@ class Trajectory:
     def load(cls, path: PathLike) -> "Trajectory":
         """Read the file at `path`, of any version: finished, killed or still being written."""
         with read_hdf5(path, _hdf5.FORMAT, _hdf5.VERSION) as file:
+            texts = {"stopped": "", **file.attrs}
+            for name in ("symbols", "settings", "failure", "stopped"):
+                if not isinstance(texts.get(name), str):
+                    raise damaged(path, f"its attribute {name} is not text")
             try:
-                columns = _hdf5.read_columns(file).values()
-                rows = zip(*(c.tolist() if c.ndim == 1 else c for c in columns), strict=True)
-                frames = [Frame(*row) for row in rows]
-                memory_frame, memory = _hdf5.read_memory(file, len(frames))
-                return cls(
-                    file.attrs["symbols"].split(),
-                    file["masses"][()],
-                    json.loads(file.attrs["settings"]),
-                    frames,
-                    file.attrs["failure"],
-                    memory,
-                    file.attrs.get("stopped", ""),
-                    memory_frame,
-                )
-            except (KeyError, ValueError, OSError) as error:
-                raise ValueError(f"{path} is a damaged trajectory file: {error}") from error
+                settings = json.loads(texts["settings"])
+                _checks.positive(settings["dt"], "dt")
+            except ValueError as error:
+                raise damaged(path, f"settings: {error}") from error
+            columns = _hdf5.read_columns(file).values()
+            rows = zip(*(c.tolist() if c.ndim == 1 else c for c in columns), strict=True)
+            frames = [Frame(*row) for row in rows]
+            frame, memory = _hdf5.read_memory(file, len(frames))
+            symbols, masses = texts["symbols"].split(), read_array(file, "masses")
+        failure, stopped = texts["failure"], texts["stopped"]
+        return cls(symbols, masses, settings, frames, failure, memory, stopped, frame)
 
     def to_xyz(self, path: PathLike) -> None:
         """Write extended XYZ to `path`, with the active state's energy and forces.

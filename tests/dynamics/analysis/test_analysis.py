@@ -98,8 +98,8 @@ def test_bonds_angles_and_dihedrals():
     assert_allclose(internal_coordinate(runs, (0, 2, 1)).mean, np.degrees(np.arctan(2 / 3)))
     dihedral = internal_coordinate(runs, (0, 1, 2, 3))
     assert_allclose(dihedral.mean % 360, [180, 170, 190, 200])
-    assert_allclose(dihedral.at_hops(target=0) % 360, [190, 160])
-    assert_allclose(dihedral.at_hops(0, 1) % 360, [200])
+    assert_allclose(dihedral.at_hops(target=0), [-170, 160])
+    assert_allclose(dihedral.at_hops(0, 1), [-160])
     with pytest.raises(ValueError, match="from 0 to 3"):
         internal_coordinate(runs, (0, 4))
     ase = pytest.importorskip("ase")

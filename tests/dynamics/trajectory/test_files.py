@@ -186,3 +186,40 @@ def test_no_file_is_ever_overwritten(tmp_path, monkeypatch):
 def test_progress_bar(capsys):
     dual(progress=True).kernel(4)
     assert "4/4" in capsys.readouterr().err
+
+
+def replaced(name, *arguments, **options):
+    def damage(file):
+        del file[name]
+        if arguments or options:
+            file.create_dataset(name, *arguments, **options)
+
+    return damage
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        replaced("coords"),
+        replaced("restart"),
+        replaced("restart", data=1),
+        replaced("masses", (1,), "S3"),
+        replaced("masses", (10**11,), "f8", chunks=True),
+        replaced("restart/vectors", (10**11,), "f8", compression="gzip"),
+        replaced("energies", data=np.ones((3, 2))),
+        replaced("state", data=np.full(9, 2)),
+        replaced("state", data=np.full(9, np.nan)),
+        lambda file: file.attrs.create("format_version", [1, 2]),
+        lambda file: file.attrs.create("symbols", 1),
+        lambda file: file.attrs.create("settings", "[]"),
+        lambda file: file.attrs.create("settings", '{"dt": 20, "file": "another.h5"}'),
+        lambda file: file["restart"].attrs.create("frame", 99),
+    ],
+)
+def test_a_damaged_file_is_called_so(tmp_path, damage):
+    path = tmp_path / "run.h5"
+    path.write_bytes((DATA / "trajectory_v2.h5").read_bytes())
+    with h5py.File(path, "r+") as file:
+        damage(file)
+    with pytest.raises(ValueError, match="run.h5 is damaged"):
+        SurfaceHopping.from_file(models.dual, path)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pyscf_ext._files import PathLike, atomic_path
+from pyscf_ext._files import PathLike, atomic_path, damaged
 from pyscf_ext.dynamics.drivers.sharc import _save
 from pyscf_ext.dynamics.drivers.sharc._method import calculation, read_method
 from pyscf_ext.dynamics.drivers.sharc._output import Results, output
@@ -54,10 +54,15 @@ def answer(request_file: PathLike, method_file: PathLike | None = None) -> Path:
     step = _save.step_of(request)
     previous = _save.load_previous(request, step, identity)
 
-    surfaces = surfaces_of(calculation(method, request, previous.memory if previous else {}))
-    tracked = TrackedSurfaces(surfaces, method.options.get("moving_basis", False))
-    if previous:
-        tracked.recall(previous.coords, previous.memory)
+    try:
+        surfaces = surfaces_of(calculation(method, request, previous.memory if previous else {}))
+        tracked = TrackedSurfaces(surfaces, method.options.get("moving_basis", False))
+        if previous:
+            tracked.recall(previous.coords, previous.memory)
+    except (LookupError, TypeError) as error:
+        if previous is None:
+            raise
+        raise damaged(request.savedir, f"step {step - 1}: {error!r}") from error
     results = _compute(request, tracked, charge)
     _save.save(request, step, _save.Saved(identity, request.coords, tracked.memory()))
     with atomic_path(target) as temporary:

@@ -83,17 +83,19 @@ def read_method(path: Path) -> Method:
             ' basis = "6-31g", each on a line.'
         )
     text = re.sub(r"\r*\n|\r", "\n", decode(path.read_bytes()).rstrip("\x1a"))
+    text = text.replace("\xa0", " ")  # as pasted from a web page
     try:
         given = tomllib.loads(re.sub(r"(?i)(=\s*)(true|false)\b", lambda m: m[0].lower(), text))
     except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"{path} is not valid TOML: {error}. Text needs quotes.") from error
+        hint = " Text needs quotes." if "Invalid value" in str(error) else ""
+        raise ValueError(f"{path} is not valid TOML: {error}.{hint}") from error
     method = Method(path, {}, text)
     for key, value in given.items():
         if key.lower() in method.options:
             raise method.error(key, f"{key} is given twice.")
         folded = isinstance(value, str) and key.lower() in ("method", "xc", "disp")
         method.options[key.lower()] = value.strip().lower() if folded else value
-    name = method.options.get("method")
+    name = method.options.get("method", "")
     if not isinstance(name, str) or name not in _KEYS:
         raise method.error("method", f"method={name!r} must be one of: {', '.join(_KEYS)}.")
     keys = _COMMON | _LIMITS | _KEYS[name]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pyscf_ext._files import read_hdf5, write_hdf5
+from pyscf_ext._files import damaged, read_array, read_hdf5, write_hdf5
 from pyscf_ext.dynamics.drivers.sharc._request import Request
 
 _FORMAT, _VERSION = "sharc", 1
@@ -51,11 +51,15 @@ def load_previous(request: Request, step: int, identity: dict[str, object]) -> S
             f" holds {f'only steps {sorted(files)}' if files else 'none'}.",
         )
     with read_hdf5(files[step - 1], _FORMAT, _VERSION) as file:
+        memory = {name: read_array(file["restart"], name) for name in file["restart"]}
+        coords = read_array(file, "coords")
         try:
-            memory = {name: data[()] for name, data in file["restart"].items()}
-            saved = Saved(json.loads(file.attrs["identity"]), file["coords"][()], memory)
-        except (KeyError, ValueError, OSError) as error:
-            raise ValueError(f"{files[step - 1]} is damaged: {error}") from error
+            saved = Saved(dict(json.loads(file.attrs["identity"])), coords, memory)
+        except ValueError as error:
+            raise damaged(files[step - 1], f"identity: {error}") from error
+        arrays = [coords, memory["signs"], *memory.values()]
+        if not all(a.dtype.kind != "c" and np.isfinite(a).all() for a in arrays):
+            raise damaged(files[step - 1], "it holds what is not a finite real number")
     keys = sorted(identity.keys() | saved.identity.keys())
     if changed := [key for key in keys if identity.get(key) != saved.identity.get(key)]:
         before = ", ".join(f"{key}={saved.identity.get(key)!r}" for key in changed)

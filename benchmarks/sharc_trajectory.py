@@ -26,7 +26,7 @@ TWISTED = "C 0 0 0; N 0 0 1.35; H .95 0 -.52; H -.95 0 -.52; H .5 .71 1.9; H -.5
 def tda():
     mf = scf.RHF(gto.M(atom=FORMALDEHYDE, verbose=0)).run()
     toml = 'method = "tda"\nxc = "hf"\nbasis = "sto-3g"\n'
-    return "CH2O, TDA/STO-3G, from S3", mf.TDA().set(nstates=4), toml, 5, {"state": 3}, 20
+    return "CH2O, TDA/STO-3G, from S3", mf.TDA().set(nstates=4), toml, 5, {"state": 3}, 12
 
 
 def casscf():
@@ -35,12 +35,12 @@ def casscf():
     mc.fcisolver = fci.FCI(mol)
     mc = mc.fix_spin_(ss=0).state_average_([0.5, 0.5]).run(conv_tol=1e-10)
     toml = 'method = "casscf"\nbasis = "sto-3g"\nncas = 2\nnelecas = 2\nconv_tol = 1e-10\n'
-    return "CH2NH2+, SA-CASSCF(2,2)/STO-3G, from S1", mc, toml, 2, {"ground_gap": 0.1}, 14
+    return "CH2NH2+, SA-CASSCF(2,2)/STO-3G, from S1", mc, toml, 2, {"ground_gap": 0.1}, 6
 
 
 def tight_binding():
     td = dftb.DFTB(gto.M(atom=samples.geometry("uracil"), verbose=0)).run().TDDFT().set(nstates=4)
-    return "Uracil, TD-DFTB, from S2", td, 'method = "td-dftb"\n', 5, {"state": 2}, 20
+    return "Uracil, TD-DFTB, from S2", td, 'method = "td-dftb"\n', 5, {"state": 2}, 15
 
 
 def run_sharc(program, folder, mol, velocities, toml, nstates, options, steps):

@@ -56,7 +56,7 @@ if __name__ == "__main__":
         rows = [row(length, Path(folder, "run.h5")) for length in (20, 2000, 20000)]
     report(
         "Dynamics: the cost of a step and of its file",
-        f"A model of {ATOMS} atoms and {STATES} states, whose own energies cost almost nothing, goes"
+        f"A model of {ATOMS} atoms and {STATES} states, whose energies cost almost nothing, goes"
         f" on for {STEPS} steps from a file of the given length. Times are in milliseconds. A call"
         " of `kernel` also loads the file once and writes all of it twice.",
         table(["Frames", "Step, no file", "Step, with the file", "Load all", "Write all"], rows),

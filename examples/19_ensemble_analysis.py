@@ -1,6 +1,6 @@
-"""Ethylene twists its way to the ground state: from Wigner samples to a paper's figures, on TD-DFTB.
+"""Ethylene relaxes on TD-DFTB: from Wigner samples to the figures of a paper.
 
-    python 19_ensemble_analysis.py 40 200 2    # samples, steps and processes; run again to resume
+python 19_ensemble_analysis.py 40 200 2    # samples, steps and processes; run again to resume
 """
 
 import sys

@@ -19,6 +19,7 @@ import time
 import traceback
 import warnings
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import h5py
@@ -28,6 +29,8 @@ from pyscf.tools import fcidump
 
 from pyscf_ext import dftb, dynamics, fci, mrci, nddo, samples
 from pyscf_ext.dftb.parameters import _published
+from pyscf_ext.dynamics.drivers import sharc
+from pyscf_ext.dynamics.drivers.sharc._method import read_method
 from pyscf_ext.dynamics.drivers.sharc._request import read_request
 
 DATA = Path(__file__).parent / "data"
@@ -106,7 +109,26 @@ def sharc_request(path):
     return path, lambda: read_request(path)
 
 
-def trajectory(path, version=2):
+def sharc_method(path):
+    path.write_text('method = "casscf"\nbasis = "6-31g"\nncas = 2\nnelecas = 2\nactive = [2, 3]\n')
+    return path, lambda: read_method(path)
+
+
+def sharc_step(path):
+    folder = path.parent
+    request = (DATA / "sharc/formaldehyde_1.in").read_text().replace("GRAD   3", "")
+    (folder / "QM.in").write_text(request.replace("restart", str(folder)))
+    (folder / "pyscf_ext.toml").write_text('method = "tda"\nxc = "hf"\nbasis = "sto-3g"\n')
+    shutil.copy(DATA / "sharc/pyscf_ext.0.h5", folder)
+
+    def read():
+        with suppress(dynamics.ConvergenceError):  # from nonsense as the guess
+            sharc.answer(folder / "QM.in")
+
+    return folder / "pyscf_ext.0.h5", read
+
+
+def trajectory(path, version="2"):
     shutil.copy(DATA / f"trajectory_v{version}.h5", path)
     return path, lambda: dynamics.Trajectory.load(path).e_tot
 
@@ -138,8 +160,11 @@ READERS = {
     "slater_koster": slater_koster,
     "fcidump": integrals,
     "sharc_request": sharc_request,
+    "sharc_method": sharc_method,
+    "sharc_step": sharc_step,
     "trajectory": trajectory,
-    "trajectory_v1": lambda path: trajectory(path, 1),
+    "trajectory_killed": lambda path: trajectory(path, "2_killed"),
+    "trajectory_v1": lambda path: trajectory(path, "1"),
     "fci_checkpoint": fci_checkpoint,
     "mrci_checkpoint": mrci_checkpoint,
     "dftb_checkpoint": scf_checkpoint,

@@ -54,7 +54,8 @@ class SurfaceHopping(lib.StreamObject):
         decoherence_on: What decays as exp(-t / tau), tau = (1 + C / E_kin) / |E_j - E_active|:
             the inactive 'amplitudes', or their 'populations' as in SHARC 4.
         rescale: The direction in which a hop changes the momentum: 'coupling', 'gradient' (the
-            difference of the two) or 'velocity'. 'auto' is 'coupling' where the method has it.
+            difference of the two) or 'velocity'. 'auto' is 'coupling' where the method has it,
+            'gradient' for TD-DFTB, and else 'velocity'.
         frustrated: 'keep' or 'reverse' the momentum along that direction if a hop is refused.
         substeps: Electronic steps in a nuclear one.
         energy_limit: The run fails if its total energy jumps or drifts by more, in hartree; by
@@ -140,14 +141,14 @@ class SurfaceHopping(lib.StreamObject):
         self.check_sanity()
         steps = _checks.integer(steps, "steps")
         surfaces = surfaces_of(self.method)
-        rules = Rules.checked({name: getattr(self, name) for name in _RULES}, surfaces.has_coupling)
+        rules = Rules.checked({name: getattr(self, name) for name in _RULES}, surfaces)
         if self.file and not os.path.isdir(os.path.dirname(self.file) or "."):
             raise FileNotFoundError(f"The folder of file={self.file!r} does not exist.")
         start = self._initial_conditions(surfaces)
         if self.file and os.path.exists(self.file) and os.path.getsize(self.file):
             trajectory = _stored(self.file)
             self._require_same(trajectory, rules, surfaces.masses, start)
-            rules = Rules.checked(trajectory.settings, surfaces.has_coupling)
+            rules = Rules.checked(trajectory.settings, surfaces)
         else:
             trajectory = Trajectory(surfaces.symbols, surfaces.masses, asdict(rules))
         stepper = Stepper(TrackedSurfaces(surfaces, rules.moving_basis), rules)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pyscf.data import nist
 
 from pyscf_ext import _checks
+from pyscf_ext.dynamics.surfaces import Surfaces
 
 Setting = float | str | None
 
@@ -44,7 +45,7 @@ class Rules:
     moving_basis: bool
 
     @classmethod
-    def checked(cls, given: Mapping[str, object], has_coupling: bool) -> "Rules":
+    def checked(cls, given: Mapping[str, object], surfaces: Surfaces) -> "Rules":
         """From options by name; those that are missing are as in version 1."""
         options = {**VERSION_1, **given}
 
@@ -56,7 +57,7 @@ class Rules:
             return None if options[name] is None else _checks.positive(options[name], name)
 
         rescale = one_of("rescale", "auto", "coupling", "gradient", "velocity")
-        best = "coupling" if has_coupling else "velocity"
+        best = "coupling" if surfaces.has_coupling else surfaces.rescale
         if rescale == "coupling" != best:
             raise ValueError(
                 "rescale='coupling' needs SA-CASSCF, or other surfaces that have coupling"

@@ -43,12 +43,14 @@ class Surfaces(ABC):
         masses: (natm,), or (ncoords,) for a model, in electron masses.
         coords: The method's own geometry, (natm, 3) or (ncoords,), in bohr; None if it has none.
         has_coupling: Whether `coupling` is there.
+        rescale: What rescale='auto' means without it: 'velocity' or 'gradient'.
     """
 
     symbols: list[str]
     masses: np.ndarray
     coords: np.ndarray | None = None
     has_coupling = False
+    rescale = "velocity"
 
     @abstractmethod
     def solve(self, coords: np.ndarray) -> np.ndarray:

@@ -20,6 +20,8 @@ _CUTOFF = 1e-4  # of the singular values of their displacements; lower ones ampl
 class TightBindingSurfaces(Surfaces):
     """The DFTB ground state and its lowest linear-response states, from a private scanner."""
 
+    rescale = "gradient"
+
     def __init__(self, td: "TDDFT") -> None:
         self._mol = td.mol.copy()
         self._mol.unit, self._mol.symmetry = "Bohr", False

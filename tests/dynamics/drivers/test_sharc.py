@@ -76,6 +76,7 @@ def test_tda_answers_are_pyscfs_with_continuous_phases():
             assert_allclose(block, answers[step][number], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_casscf_couplings_are_the_derivatives_of_its_overlaps():
     Path("pyscf_ext.toml").write_text(CASSCF)
     first = ask(recorded("lih_0_couplings"))

@@ -141,6 +141,7 @@ def test_k_points_restart_from_a_density_or_a_checkpoint(tmp_path):
     mol, path = crystal(*polyethylene()), tmp_path / "chain.chk"
     first = NDDO(mol).run(chkfile=path, conv_tol=1e-8)
     assert first.make_rdm1().shape == (len(first.kpts), 12, 12)
+    assert first.bond_orders()[0, 3] == pytest.approx(2, abs=0.05)  # two images of the carbon
     assert NDDO(mol).run(first.make_rdm1()).cycles == 1
     assert NDDO(mol).run(chkfile=path, init_guess="chk").cycles == 1
     for kmesh in ((1, 1, 1), (5, 1, 1)):

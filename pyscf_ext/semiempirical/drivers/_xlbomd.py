@@ -10,13 +10,12 @@ Niklasson, Phys. Rev. Lett. 100, 123004 (2008); the damping is that of Niklasson
 J. Chem. Phys. 130, 214109 (2009).
 """
 
-from typing import Any
-
 import numpy as np
+from pyscf import gto
 
 from pyscf_ext import _checks
 from pyscf_ext.semiempirical._method import SemiempiricalSCF
-from pyscf_ext.semiempirical.drivers._gradients import GradientScanner
+from pyscf_ext.semiempirical.drivers._gradients import Atoms, GradientScanner, NewGeometry
 from pyscf_ext.semiempirical.scf import Step, System, _checkpoint
 from pyscf_ext.semiempirical.terms import Hamiltonian, State
 
@@ -31,6 +30,10 @@ class XLBOMD(GradientScanner):
     Successive calls must be equal time steps of one trajectory. The first seven converge the SCF.
 
     >>> pyscf.md.NVE(XLBOMD(mf), dt=10, steps=1000, veloc=veloc).run()
+
+    Args:
+        mf: a DFTB or NDDO object, whose options apply.
+        builds, max_residual: as below.
 
     Attributes:
         builds: density builds per step. One takes g = x + mf.mixing * residual. More take that
@@ -54,12 +57,12 @@ class XLBOMD(GradientScanner):
         self._states: list[State] = []  # x at the coming step, if it is known, and before
         self._owner: Hamiltonian | None = None  # in whose basis they are
 
-    def reset(self, mol: Any = None) -> "XLBOMD":
-        """Forget the trajectory: the next calls converge the SCF again."""
+    def reset(self, mol: gto.MoleBase | None = None) -> "XLBOMD":
+        """Forget the trajectory, and take `mol` if it is given: the SCF is converged again."""
         self._states, self._owner = [], None
         return super().reset(mol)
 
-    def __call__(self, mol_or_geom: Any, **kwargs: Any) -> tuple[float, np.ndarray]:
+    def __call__(self, mol_or_geom: NewGeometry, **kwargs: Atoms) -> tuple[float, np.ndarray]:
         _checks.integer(self.builds, "builds", 1)
         if self.max_residual is not None:
             _checks.positive(self.max_residual, "max_residual")

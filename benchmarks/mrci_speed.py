@@ -55,6 +55,8 @@ def _beside(basis, peers):
     ours, work = _common.Timing([run.seconds for run in runs]), f"MR-CISD, N2/{basis}"
     rows, headlines = [["pyscf_ext", f"{runs[0].energy:.8f}", runs[0].cycles, ours, ""]], []
     notes = []
+    if runs[0].elapsed > 1.2 * runs[0].seconds:
+        notes.append("Our runs shared the machine with other work.")
     for name, (program, variable, solve) in peers.items():
         if path := _common.find_peer(program, variable):
             run = solve(path, case, TOL)
@@ -211,26 +213,26 @@ def compression():
 
 def overlaps():
     rows = []
-    for basis, symmetry in [("6-31g", False), ("cc-pvdz", False), ("cc-pvdz", "D2h")]:
+    for basis, symmetry in [("6-31g", False), ("cc-pvdz", "D2h")]:
         bra, ket = (
-            mrci.MRCI(mcscf.CASSCF(mean_field(atom, basis, symmetry), 6, 6).run(), frozen=2)
+            mrci.MRCI(mcscf.CASCI(mean_field(atom, basis, symmetry), 6, 6).run(), frozen=2)
             for atom in (NITROGEN, "N 0 0 0; N 0 0 1.12")
         )
         bra.run(conv_tol=TOL)
-        works = {
-            "solve": ket.set(conv_tol=TOL).kernel,
-            "overlap": lambda: overlap.CIOverlap(bra, ket).kernel(),  # noqa: B023
-        }
-        times = _common.alternate(works)
-        value = abs(times["overlap"].result.item())
-        rows.append([
-            basis, symmetry or "C1", f"{bra.space.size:,}", f"{value:.6f}",
-            times["solve"], times["overlap"],
-        ])  # fmt: skip
+        solve, between = _common.Timing(), _common.Timing()
+        for _ in range(3):
+            start = time.process_time()
+            ket.run(conv_tol=TOL)
+            solve.seconds.append(time.process_time() - start)
+            value = abs(overlap.CIOverlap(bra, ket).kernel().item())
+            between.seconds.append(time.process_time() - start - solve.seconds[-1])
+        size = f"{bra.space.size:,}"
+        rows.append([basis, symmetry or "C1", size, f"{value:.6f}", solve, between])
     header = ["Basis", "Group", "Determinants", "Overlap", "Solve (s)", "Overlap (s)"]
     _common.report(
         "Overlaps: two MR-CISD states",
-        "N2 at 1.10 and 1.12 Å, on CASSCF(6,6) with two frozen orbitals, beside the solve for one.",
+        "N2 at 1.10 and 1.12 Å, on CAS(6,6) with two frozen orbitals, beside the solve for one."
+        " Times are processor seconds.",
         _common.table(header, rows),
     )
 

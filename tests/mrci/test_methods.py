@@ -16,7 +16,7 @@ SIZES = ("frozen", "ras1", "ras2", "holes", "particles")
 
 @pytest.mark.parametrize(
     "case",
-    [pytest.param(c, marks=[pytest.mark.slow] * (c["name"] in ("O2", "N2"))) for c in CASES],
+    [pytest.param(c, marks=[pytest.mark.slow] * (c["determinants"] > 100_000)) for c in CASES],
     ids=lambda case: case["name"],
 )
 def test_psi4s_energies(case):

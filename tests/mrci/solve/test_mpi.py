@@ -26,10 +26,10 @@ def cases(long):
         yield mrci.RASCI(mean_field(), 1, ras1=0, ras2=7, ras3=0).set(nroots=2)
 
 
-def work(folder, long):
+def work(folder, ranks, long):
     _memory._LEAST_FETCHED = 1  # several rounds
     serial = [method.run(conv_tol=1e-11) for method in cases(long)]
-    for comm in communicators([2, 3, 4] if long else [3]):
+    for comm in communicators([ranks]):
         for k, (expected, method) in enumerate(zip(serial, cases(long), strict=True)):
             if comm.rank % 2:
                 method.mo_coeff = method.mo_coeff * (-1) ** np.arange(method.mol.nao)
@@ -49,9 +49,12 @@ def work(folder, long):
             mrci.RASCI(mean_field(), frozen=comm.rank % 2).run(comm=comm)
 
 
-@pytest.mark.parametrize("ranks", [3, pytest.param(4, marks=pytest.mark.slow)])
-def test_ranks_give_the_serial_result(ranks, tmp_path):
-    launch(ranks, __file__, tmp_path, ranks)
+@pytest.mark.parametrize(
+    ("ranks", "length"),
+    [(2, "short"), *(pytest.param(n, "long", marks=pytest.mark.slow) for n in (2, 3, 4))],
+)
+def test_ranks_give_the_serial_result(ranks, length, tmp_path):
+    launch(ranks, __file__, tmp_path, ranks, length)
 
 
 def test_the_vector_is_dealt_out_evenly_by_internal_determinant():
@@ -66,4 +69,4 @@ def test_the_vector_is_dealt_out_evenly_by_internal_determinant():
 
 
 if __name__ == "__main__":
-    work(sys.argv[1], sys.argv[2] == "4")
+    work(sys.argv[1], int(sys.argv[2]), sys.argv[3] == "long")

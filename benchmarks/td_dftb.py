@@ -169,25 +169,26 @@ def small():
 
 
 def medium():
-    _compare("a phenylene-vinylene chain", phenylene_vinylene(14), ["Stratmann"], 8, once=True)
+    _compare("a phenylene-vinylene chain", phenylene_vinylene(14), ["Stratmann"], 6, once=True)
 
 
 def _stages(rings):
-    mol, clock = phenylene_vinylene(rings), [time.perf_counter()]
+    mol, clock = phenylene_vinylene(rings), [time.process_time()]
     mf = dftb.DFTB(mol).run(conv_tol=CONV_TOL)
-    clock.append(time.perf_counter())
+    clock.append(time.process_time())
     td = mf.TDDFT().run(nstates=NSTATES)
-    clock.append(time.perf_counter())
+    clock.append(time.process_time())
     td.Gradients().kernel(state=1)
     assert td.converged.all()
-    return mol.natm, len(td.mo_coeff), np.diff([*clock, time.perf_counter()])
+    return mol.natm, len(td.mo_coeff), np.diff([*clock, time.process_time()])
 
 
 def large():
     (natm, nao, seconds), peak = in_fresh_process(_stages, 72)
     report(
         "TD-DFTB: memory",
-        f"A phenylene-vinylene chain of {natm} atoms and {nao} orbitals; one run.",
+        f"A phenylene-vinylene chain of {natm} atoms and {nao} orbitals. One run; the times are"
+        " processor seconds.",
         table(
             ["Ground state (s)", f"{NSTATES} singlets (s)", "Gradient (s)", "Peak memory (GB)"],
             [[*map(digits, seconds), digits(peak / 1e9)]],

@@ -21,7 +21,9 @@ mf = dftb.DFTB(mol, "mio-1-1").run()
 starts = dynamics.wigner(mol, mf.Hessian().kernel(), count, lowest_wavenumber=200)
 
 td = mf.TDDFT().set(nstates=7)
-runs = dynamics.run_ensemble(td, starts, "distyrylstilbene", steps=steps, state=4, dt=20.0)
+# Along the velocity, the kinetic energy of all 54 atoms would pay for any hop upwards.
+options = {"state": 4, "dt": 20.0, "rescale": "gradient"}
+runs = dynamics.run_ensemble(td, starts, "distyrylstilbene", steps=steps, **options)
 for number, run in enumerate(runs):
     change = np.abs(run.e_tot - run.e_tot[0]).max() * nist.HARTREE2EV
     print(f"trajectory {number}: ends in S{run.state[-1]}, total energy within {change:.3f} eV")

@@ -70,9 +70,15 @@ class Ground:
     def __init__(self, mf: SemiempiricalSCF, singlet: bool, slow_share: float) -> None:
         system, step = mf._result()
         if not mf.converged:
+            remedy = "Raise its max_cycle."
+            if mf.cycles < mf.max_cycle:
+                remedy = step.reason or (
+                    "It stopped because filled and empty orbitals cross, as where an excited"
+                    " state meets the ground state. TD-DFTB does not apply there."
+                )
             raise NotConverged(
                 f"The ground state did not converge in {mf.cycles} cycles, so it has no excited"
-                " states. Raise its max_cycle; if the gap closes, TD-DFTB does not apply."
+                f" states. {remedy}"
             )
         self.source = self.hamiltonian = h = cast(TightBinding, system.hamiltonian)
         if not h.basis.dense:

@@ -1,4 +1,4 @@
-"""TD-DFTB beside DFTB+: a single point, a surface-hopping step, memory and energy conservation."""
+"""TD-DFTB beside DFTB+: a single point, a surface-hopping step, and memory."""
 
 import tempfile
 import time
@@ -24,7 +24,7 @@ from pyscf.data import nist
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from pyscf_ext import dftb, dynamics, samples
+from pyscf_ext import dftb, dynamics
 
 NSTATES = 10
 CONV_TOL = 1e-6  # of the charges, in both programs
@@ -196,24 +196,5 @@ def large():
     )
 
 
-def drift():
-    mf = dftb.DFTB(gto.M(atom=samples.geometry("distyrylstilbene"), verbose=0)).run()
-    coords, velocities = dynamics.wigner(mf.mol, mf.Hessian().kernel(), lowest_wavenumber=100)[0]
-    options = {"coords": coords, "velocities": velocities, "file": False, "progress": False}
-    rows = []
-    for step in (0.5, 0.25):
-        dt = step / dynamics.FEMTOSECONDS
-        hopping = dynamics.SurfaceHopping(mf.TDDFT().set(nstates=6), 3, dt, **options)
-        run = hopping.kernel(round(200 / step))
-        change = abs(run.e_tot - run.e_tot[0]).max() * nist.HARTREE2EV
-        rows.append([step, len(run.hops), digits(change)])
-    report(
-        "TD-DFTB: energy conservation",
-        "200 fs of surface hopping: distyrylstilbene (54 atoms) with mio-1-1 and six singlets, from"
-        " S3 and a Wigner sample.",
-        table(["Step (fs)", "Hops", "Largest change of the total energy (eV)"], rows),
-    )
-
-
 if __name__ == "__main__":
-    main(small=small, medium=medium, large=large, drift=drift)
+    main(small=small, medium=medium, large=large)

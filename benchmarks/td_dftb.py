@@ -1,5 +1,6 @@
 """TD-DFTB beside DFTB+: a single point, a surface-hopping step, and memory."""
 
+import sys
 import tempfile
 import time
 from functools import partial
@@ -174,7 +175,7 @@ def medium():
 
 def _stages(rings):
     mol, clock = phenylene_vinylene(rings), [time.process_time()]
-    mf = dftb.DFTB(mol).run(conv_tol=CONV_TOL)
+    mf = dftb.DFTB(mol).run(conv_tol=CONV_TOL, verbose=4, stdout=sys.stderr)  # takes minutes
     clock.append(time.process_time())
     td = mf.TDDFT().run(nstates=NSTATES)
     clock.append(time.process_time())

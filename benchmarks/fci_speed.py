@@ -119,7 +119,7 @@ def solve_ours(system, singlet, nroots):
 
 
 def solve_peer(system, peer, nroots):
-    solver, calls = peer.FCI().set(nroots=nroots, max_cycle=300), []
+    solver, calls = peer.FCI().set(nroots=nroots, max_cycle=300, verbose=0), []
     solver.contract_2e = lambda *args: calls.append(1) or peer.contract_2e(*args)
     return np.atleast_1d(solver.kernel(*system)[0]), len(calls)
 

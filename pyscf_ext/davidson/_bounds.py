@@ -10,7 +10,6 @@ from collections.abc import Callable
 import numpy as np
 
 from pyscf_ext.davidson._codec import Accuracy, kernels
-from pyscf_ext.davidson._problem import Operator
 from pyscf_ext.davidson._subspace import Space
 
 # The paper's equation numbers are aliases.
@@ -91,7 +90,7 @@ class EnergyBound(Budget):
         slots: int,
         name: str,
         tau: float,
-        multiply: Operator,
+        multiply: Callable[[list[np.ndarray]], list[np.ndarray]],
     ) -> None:
         super().__init__(space, tol_residual, slots)
         self._space, self._name, self._tau, self._beta = space, _ALIASES.get(name, name), tau, 0.0

@@ -12,6 +12,7 @@ from pyscf import lib
 from pyscf_ext.davidson._codec import kernels, threads_for
 
 _SLAB_BYTES = 1 << 23  # of a scratch file, resident at a time
+_CALL_ELEMENTS = 1 << 29  # streamed between returns to Python, so that Ctrl-C is answered
 _ONE = np.ones((1, 1))
 
 
@@ -88,9 +89,9 @@ class Store:
     ) -> Any:
         """The sum of a kernel over all tiles. Pages read from a file are given back on the way."""
         work = self.n * (len(self._records) + 2) * (1 + len(more))
-        if not self._ledger.disk:
+        if not self._ledger.disk and work < _CALL_ELEMENTS:
             return kernel(*arguments, 0, self._tiles, threads_for(work))
-        count, result = 1 + self._ledger.disk // _SLAB_BYTES, None
+        count, result = 1 + max(self._ledger.disk // _SLAB_BYTES, work // _CALL_ELEMENTS), None
         for i in range(count):
             first, last = self._tiles * i // count, self._tiles * (i + 1) // count
             part = kernel(*arguments, first, last, threads_for(work))

@@ -17,7 +17,7 @@ from pyscf.lib.exceptions import PointGroupSymmetryError
 from pyscf_ext import _checks
 from pyscf_ext._files import PathLike
 from pyscf_ext._native import serial_blas
-from pyscf_ext.davidson import Stats
+from pyscf_ext.davidson import Davidson, Stats
 from pyscf_ext.fci._methods import VectorMethods, as_fcivector
 from pyscf_ext.fci.sigma import _integrals, _linear, _spin
 from pyscf_ext.fci.solve import _checkpoint, _problem
@@ -61,6 +61,7 @@ class FCISolver(VectorMethods):
 
     ci: Any
     converged: Any
+    davidson: Davidson  # set by `attach`
 
     max_space = 24
     compression: str | None = "bitwise"
@@ -98,7 +99,7 @@ class FCISolver(VectorMethods):
         caller = sys._getframe(1).f_globals.get("__name__", "")
         if caller.startswith("pyscf.mcscf.") and isinstance(labels, (list, np.ndarray)):
             labels = lib.tag_array(labels, __len__=None)
-        vars(self)["orbsym"] = labels
+        self.__dict__.update(orbsym=labels)
 
     def _is_stale(self, vector: Vector, orbsym: np.ndarray | None) -> bool:
         """Whether this is a result of the last solve, whose orbitals had other irreps."""

@@ -77,8 +77,9 @@ class SharedOperator(_sigma.Operator):
 
     def diagonal(self, c: np.ndarray | None = None, *args: Any, **kwargs: Any) -> np.ndarray:
         """A product with the diagonal is rank 0's task, so that the sum over ranks has it once."""
-        factor = kwargs.pop("factor", 1.0) * (c is None or self.comm.rank == 0)
-        return super().diagonal(c, *args, factor=factor, **kwargs)
+        if c is not None and self.comm.rank:
+            kwargs["factor"] = 0.0
+        return super().diagonal(c, *args, **kwargs)
 
     def add_off_diagonal(
         self,

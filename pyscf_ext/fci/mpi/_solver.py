@@ -124,7 +124,7 @@ class FCISolver(_solver.FCISolver):
 
     def approx_kernel(self, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
         """A few cycles from `ci0`, for CASSCF, whose own CI step would need whole vectors."""
-        options = kwargs | {
+        options: dict[str, Any] = kwargs | {
             "max_cycle": _RESPONSE_CYCLES,
             "verbose": logger.QUIET,
             "follow_ci0": True,

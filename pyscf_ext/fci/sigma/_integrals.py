@@ -110,7 +110,7 @@ def two_electron(eri: ArrayLike, norb: int) -> tuple[np.ndarray, np.ndarray, np.
     if not triple:
         shared = _unpacked(eri, norb, True)
         return shared, shared, shared
-    aa, ab, bb = eri
+    aa, ab, bb = eri if isinstance(eri, (tuple, list)) else np.asarray(eri)
     return _unpacked(aa, norb, True), _unpacked(ab, norb, False), _unpacked(bb, norb, True)
 
 

@@ -13,6 +13,8 @@ from pyscf_ext.fci.space._strings import Strings
 
 _vectors = load_kernel("pyscf_ext.fci.space._vectors")
 
+CALL_SIZE = 1 << 24  # determinants between returns to Python, so that Ctrl-C is answered
+
 
 def _constant(space: Space) -> float:
     return (space.nelec[0] - space.nelec[1]) ** 2 / 4 + sum(space.nelec) / 2
@@ -64,7 +66,9 @@ def product(piece: Space, c: np.ndarray, source: Rows | None = None) -> np.ndarr
         x, y = factors[irrep].reshape(-1), block.reshape(-1)
         _vectors.diagonal(*constants, occupied, shared, 0, x, False, y, piece.threads)
         start, flips = _flips(piece.beta, irrep ^ piece.wfnsym)
-        _vectors.subtract_spin_flips(
-            rows, moves, start, flips, source.data, source.offsets, block, piece.threads
-        )
+        step = 1 + CALL_SIZE // columns.size
+        for some in (slice(first, first + step) for first in range(0, rows.size, step)):
+            _vectors.subtract_spin_flips(
+                rows[some], moves, start, flips, *source[1:], block[some], piece.threads
+            )
     return out

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import h5py
 import numpy as np
 
-from pyscf_ext._files import PathLike, read_hdf5, write_hdf5
+from pyscf_ext._files import PathLike, read_array, read_hdf5, write_hdf5
 from pyscf_ext.fci.space._space import Space
 
 KIND, VERSION = "fci", 1
@@ -39,7 +39,7 @@ def datasets(path: PathLike, space: Space) -> Iterator[list[h5py.Dataset]]:
                     f"The checkpoint {path} belongs to another calculation: its {name} is {found},"
                     f" not {expected}. Remove it, or set chkfile to another name."
                 )
-        vectors = [file.get(f"ci/{k}") for k in range(len(file.get("energies", ())))]
+        vectors = [file.get(f"ci/{k}") for k in range(read_array(file, "energies").size)]
         if not vectors or any(getattr(x, "shape", None) != (space.size,) for x in vectors):
             raise ValueError(f"The checkpoint {path} is damaged. Remove it to start afresh.")
         yield vectors

@@ -183,7 +183,7 @@ class Iterations:
             reduce=basis.reduce,
             project=project if constraints else None,
             callback=report,
-            refine=block and partial(block.refine, ceiling=task.ceiling),
+            refine=partial(block.refine, ceiling=task.ceiling) if block else None,
             judge=task.judge,
         )
         basis.release()

@@ -1,8 +1,9 @@
 """The user's electrons, irreps and vectors, checked and brought into the form of a `Space`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, reduce
 from operator import xor
+from typing import cast
 
 import numpy as np
 from pyscf import symm
@@ -12,7 +13,7 @@ from pyscf_ext import _checks
 from pyscf_ext.fci.space._space import BlockedVector, Space, State, Vector
 from pyscf_ext.fci.space._strings import NIRREP
 
-Electrons = int | Sequence[int] | np.ndarray
+Electrons = int | tuple[int, int] | list[int] | np.ndarray
 """Their number, or those of alpha and beta."""
 
 Labels = Sequence[int] | np.ndarray | None
@@ -29,10 +30,10 @@ space_of = lru_cache(maxsize=64)(Space)
 
 def electrons(norb: int, nelec: Electrons, spin: int | None) -> tuple[int, int]:
     """Alpha and beta counts. As in PySCF, `spin` = 2 Ms overrides those of a pair."""
-    is_pair = isinstance(nelec, (tuple, list)) or np.ndim(nelec) > 0
-    if is_pair and len(nelec) != 2:
+    parts = list(nelec) if isinstance(nelec, Iterable) and np.ndim(nelec) else None
+    if parts is not None and len(parts) != 2:
         raise ValueError(f"nelec={nelec!r} must be a number or a pair (alpha, beta).")
-    return _electrons(norb, spin, *(nelec if is_pair else [nelec]))
+    return _electrons(norb, spin, *(parts or [nelec]))
 
 
 @lru_cache(maxsize=64, typed=True)  # a small CASSCF asks so often that the checks would show
@@ -162,5 +163,6 @@ def guesses(ci0: Guesses, size: int) -> list[Vector]:
         return []
     if isinstance(ci0, (list, tuple)):
         return [x for x in ci0 if x is not None]
-    stacked = isinstance(ci0, np.ndarray) and ci0.ndim > 1 and ci0[:1].size == size
-    return list(ci0) if stacked else [ci0]
+    if isinstance(ci0, np.ndarray) and ci0.ndim > 1 and ci0[:1].size == size:
+        return list(ci0)
+    return [cast(Vector, ci0)]

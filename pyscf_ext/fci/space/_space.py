@@ -237,7 +237,7 @@ class BlockedVector(NDArrayOperatorsMixin):
         """na * nb, the number of elements of the unblocked array."""
         return self.shape[0] * self.shape[1]
 
-    def __array__(self, dtype: DTypeLike = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.to_dense(), dtype) if copy else np.asarray(self.to_dense(), dtype)
 
     def _read_only(self) -> np.ndarray:
@@ -263,7 +263,7 @@ class BlockedVector(NDArrayOperatorsMixin):
         return getattr(ufunc, method)(*arrays, **options)
 
     # Two vectors are equal if they are one object, so that lists and dictionaries can hold them.
-    __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__  # type: ignore[assignment]
+    __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__
 
     def __repr__(self) -> str:
         return f"<BlockedVector: {self.data.size} of {self.shape[0]} x {self.shape[1]} elements>"

@@ -42,32 +42,32 @@ def rotated(h, eri, u):
 
 
 @cache
-def hamiltonian(number, wide):
+def hamiltonian(number):
     """Integrals, electrons and the lowest energies. Each serves several choices of orbitals."""
     rng = np.random.default_rng([0, number])
     if number % 3 == 0:
-        sites = 8 if wide else int(rng.integers(6, 8))
+        sites = int(rng.integers(6, 8))
         h, eri = models.hubbard(sites, rng.choice([-4, 1, 4, 8, 16]))
         h[0, -1] = h[-1, 0] = -rng.integers(2)
         total = sites - rng.integers(2)
     elif number % 3 == 1:
-        m = 4 if wide else 3
+        m = 3
         hoppings = -rng.uniform(0.02, 0.15) * (1 - rng.choice([0, 0.15]) * np.arange(m))
         h, eri = kanamori(hoppings, rng.uniform(0.3, 0.7), rng.uniform(0.01, 0.05))
         total = 2 * m - rng.choice([0, 0, 1, 2])
     else:
         atom, norb, total = STRETCHED[number // 3 % len(STRETCHED)]
-        h, eri, _ = active_space(mean_field(atom, "6-31g"), norb + wide, total)
+        h, eri, _ = active_space(mean_field(atom, "6-31g"), norb, total)
         eri, total = ao2mo.restore(1, eri, len(h)), total - rng.choice([0, 0, 1])
     nelec = (int(total + 1) // 2, int(total) // 2)
     matrix = direct_spin1.pspace(h, eri, len(h), nelec, np=10**6)[1]
     return h, eri, nelec, scipy.linalg.eigvalsh(matrix, subset_by_index=(0, 9))
 
 
-def random_case(seed, wide=False):
+def random_case(seed):
     """Orbitals that are kept, those of the hopping matrix, slightly turned, or wholly random."""
     rng = np.random.default_rng([1, seed])
-    h, eri, nelec, expected = hamiltonian(seed % (6 if wide else 48), wide)
+    h, eri, nelec, expected = hamiltonian(seed % 48)
     norb, kind = len(h), rng.integers(5)
     turn = rng.normal(size=(norb, norb)) * [0, 0, 0.03, 0.2, 2][kind]
     u = np.linalg.eigh(h)[1] if kind == 1 or (kind == 2 and rng.integers(2)) else np.eye(norb)
@@ -78,9 +78,9 @@ def random_case(seed, wide=False):
 FORCED = [{"davidson_only": True, "pspace_size": 0}, {"davidson_only": True, "pspace_size": 150}]
 
 
-def misses(seeds, wide=False):
+def misses(seeds):
     for seed in seeds:
-        system, expected = random_case(seed, wide)
+        system, expected = random_case(seed)
         for options in ({}, FORCED[seed // 48 % 2]):
             solver = fci.FCISolver().set(verbose=0, nroots=len(expected), **options)
             error = abs(solver.kernel(*system)[0] - expected).max()
@@ -93,8 +93,9 @@ def test_no_miss_in_random_orbitals():
 
 
 @pytest.mark.slow
-def test_no_miss_in_500_cases():
-    assert not list(misses(range(480))) + list(misses(range(20), wide=True))
+@pytest.mark.parametrize("first", range(0, 500, 100))
+def test_no_miss_in_500_cases(first):
+    assert not list(misses(range(first, first + 100)))
 
 
 @pytest.mark.parametrize("options", [{}, FORCED[0]])

@@ -5,6 +5,7 @@ this repository; the coordinates of MOPAC's test Crambin_1SCF were used.
 """
 
 import os
+import resource
 import sys
 import time
 from collections.abc import Callable
@@ -118,6 +119,9 @@ def theirs(program: str, case: Case, mol: gto.MoleBase) -> _dftbplus.Result:
 def beside_dftbplus(title: str, cases: list[Case], once: bool) -> None:
     if not (program := _common.find_peer("dftb+", "DFTBPLUS")):
         return
+    # DFTB+ keeps large arrays on its stack.
+    resource.setrlimit(resource.RLIMIT_STACK, (resource.getrlimit(resource.RLIMIT_STACK)[1],) * 2)
+    os.environ.setdefault("OMP_STACKSIZE", "512M")
     rows, headlines = [], []
     for case in cases:
         if (mol := load(case)) is None:
@@ -134,6 +138,7 @@ def beside_dftbplus(title: str, cases: list[Case], once: bool) -> None:
                 f"{np.abs(gradient.ravel() + tags['forces']).max():.0e}",
             ]
         )
+        print(*rows[-1], file=sys.stderr, flush=True)
         headlines.append(_common.headline(case.title, PEER, mine, peer, mol.natm))
     header = ["System", "Atoms", "Solver", "Cycles, ours / DFTB+", "Ours", PEER, "Ratio"]
     header += ["Energies differ by (hartree)", "Forces by (hartree/bohr)"]
@@ -210,7 +215,8 @@ if __name__ == "__main__":
     _common.main(
         molecules=partial(beside_dftbplus, "DFTB: molecules", MOLECULES, False),
         materials=partial(beside_dftbplus, "DFTB: a helix and materials", MATERIALS, True),
-        crambin=partial(beside_dftbplus, "DFTB: crambin", PROTEINS, True),
+        vacuum=partial(beside_dftbplus, "DFTB: crambin in vacuum", PROTEINS[:1], True),
+        dielectric=partial(beside_dftbplus, "DFTB: crambin in a dielectric", PROTEINS[1:], True),
         scanner=scanner_steps,
         solvated=solvated,
     )

@@ -9,7 +9,7 @@ import os
 import h5py
 import numpy as np
 
-from pyscf_ext._files import PathLike, read_hdf5, write_hdf5
+from pyscf_ext._files import PathLike, read_array, read_hdf5, write_hdf5
 from pyscf_ext.semiempirical.terms import Hamiltonian, State
 
 _KIND = "semiempirical"
@@ -113,7 +113,7 @@ def load(path: PathLike, method: str, hamiltonian: Hamiltonian) -> State:
         # Nothing is compressed, so a dataset that is larger than its file is a damaged one.
         if not datasets or sum(d.nbytes for d in datasets.values()) > file.id.get_filesize():
             raise ValueError(f"{path} is damaged: its state is missing or has an impossible size.")
-        arrays = {name: np.asarray(dataset[()]) for name, dataset in datasets.items()}
+        arrays = {name: read_array(groups[method]["state"], name) for name in datasets}
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError(f"{path} is damaged: its state holds NaN or infinity.")
     return hamiltonian.unpack(arrays)

@@ -146,7 +146,7 @@ class Spectrum:
         add_product(change[:, :core], -1.0, rough[:, open_from:], angles, "b")
         add_product(change[:, open_from:], 1.0, rough[:, :core], angles)
         parts = change[:, :open_from], change[:, open_from:] * self.filled[open_from:].astype("f")
-        size = float(sum(np.einsum("mi,mi->m", part, part) for part in parts).max()) ** 0.5
+        size = float(np.add(*(np.einsum("mi,mi->m", part, part) for part in parts)).max()) ** 0.5
         if size * self.drift > negligible:
             add_product(virtual, -1.0, rough[:, :held], outward, "b")
 

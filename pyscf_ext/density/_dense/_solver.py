@@ -10,20 +10,18 @@ from scipy.linalg import blas, lapack
 from pyscf_ext import _checks
 from pyscf_ext.density._algebra import (
     DenseMatrix,
+    UserMatrix,
     as_array,
     check_shapes,
     check_symmetric,
     cholesky,
     like_input,
 )
-from pyscf_ext.density._interface import Density, DensitySolver, Orbitals, OverlapCache
-from pyscf_ext.sparse import BlockMatrix
+from pyscf_ext.density._interface import Density, DensitySolver, M, Orbitals, OverlapCache
 
 from ._blas import eigenpairs, gram, product
 from ._fermi import entropy, occupations
 from ._refine import Metric, Spectrum
-
-Square = np.ndarray | BlockMatrix
 
 # These were measured on peptides, water, silicon and rutile, with DFTB and PM6.
 _REFINED_FROM = 130  # orbitals; below, the calls of a sweep cost as much as diagonalising
@@ -67,14 +65,14 @@ class DenseSolver(DensitySolver):
 
     def solve(
         self,
-        fock: Square,
+        fock: M,
         nocc: float,
-        overlap: Square | None = None,
+        overlap: UserMatrix | None = None,
         threshold: float = 1e-6,
-        pattern: BlockMatrix | None = None,
+        pattern: UserMatrix | None = None,
         accuracy: float | None = None,
     ) -> Density:
-        if self.refine and isinstance(fock, np.ndarray) and not isinstance(overlap, BlockMatrix):
+        if self.refine and isinstance(fock, np.ndarray) and isinstance(overlap, np.ndarray | None):
             if not math.isfinite(fock.trace()):
                 raise ValueError("fock holds NaN or infinity.")
             if len(fock) >= _REFINED_FROM and 0 < nocc < len(fock):
@@ -93,7 +91,7 @@ class DenseSolver(DensitySolver):
             energy_weighted=lambda: like_input(result.energy_weighted(), fock, pattern),
         )
 
-    def _diagonalised(self, fock: np.ndarray, nocc: float, overlap: Square | None) -> Density:
+    def _diagonalised(self, fock: np.ndarray, nocc: float, overlap: UserMatrix | None) -> Density:
         if overlap is None:
             energies, orbitals = eigenpairs(fock.T)
         else:
@@ -101,7 +99,7 @@ class DenseSolver(DensitySolver):
             energies, orbitals = eigenpairs(lapack.dsygst(fock.T, factor, lower=True)[0], True)
             orbitals = blas.dtrsm(1.0, factor, orbitals, lower=True, trans_a=1, overwrite_b=True)
         filled, fermi = occupations(energies, nocc, self.kt)
-        count = max(np.count_nonzero(filled > 1e-18), 1)
+        count = max(int(np.count_nonzero(filled > 1e-18)), 1)
         held = orbitals[:, :count]
 
         def energy_weighted() -> np.ndarray:
@@ -151,7 +149,7 @@ class DenseSolver(DensitySolver):
         return result
 
 
-def _trusting_cholesky(overlap: Square) -> np.ndarray:
+def _trusting_cholesky(overlap: UserMatrix) -> np.ndarray:
     """`cholesky`, which makes its checks only if the factor gives cause for them."""
     if isinstance(overlap, np.ndarray):
         factor, info = lapack.dpotrf(overlap.T, lower=True)

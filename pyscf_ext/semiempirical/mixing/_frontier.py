@@ -103,7 +103,7 @@ class Filling:
             total[1] += window.spin * by_site
 
     def _fill(self) -> list[np.ndarray]:
-        filled = {}
+        filled: dict[int, np.ndarray] = {}
         for pool in {window.pool for window in self._windows}:
             members = {k: window for k, window in enumerate(self._windows) if window.pool == pool}
             energies = np.concatenate([self._energies[k] for k in members])
@@ -120,7 +120,7 @@ class Filling:
     @cached_property
     def _linear(self) -> list[tuple[np.ndarray, ...]]:
         """For each window: the orbitals that can give, those that can take, and their weights."""
-        parts = []
+        parts: list[tuple[np.ndarray, ...]] = []
         for window, e, f, turn in zip(
             self._windows, self._energies, self._occupations, self._turns, strict=True
         ):
@@ -128,7 +128,7 @@ class Filling:
             if turn is not None:
                 turn = turn.astype(c.dtype)
                 c, d = (c @ turn,) * 2 if d is c else (c @ turn, d @ turn)
-            give, take = slice(np.sum(f > _WHOLE)), slice(np.sum(f >= 1 - _WHOLE), None)
+            give, take = slice(int(np.sum(f > _WHOLE))), slice(int(np.sum(f >= 1 - _WHOLE)), None)
             apart = e[take] - e[give, None]
             close = np.abs(apart) < 1e-3 * self._kt
             slope = f * (1 - f) / self._kt

@@ -92,7 +92,7 @@ class ResponseModel:
             expected: roughly the `spread` of the step's potential, in hartree.
         """
         warm = max(kt, min(_WARMEST, _WARM * expected), _COLDEST)
-        point = start = self._at(residual, *np.zeros((2, *residual.shape)), warm)
+        point = start = self._at(residual, np.zeros_like(residual), np.zeros_like(residual), warm)
         spin_rounds = _SPIN_ROUNDS if len(residual) == 2 else 0
         while True:
             point = self._converge_charges(residual, point, exact=bool(spin_rounds))

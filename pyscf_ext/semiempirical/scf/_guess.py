@@ -1,6 +1,7 @@
 """A first state from the user's density matrix."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -10,8 +11,8 @@ from pyscf_ext.semiempirical.matrices import Basis, Matrix
 from pyscf_ext.semiempirical.terms import Hamiltonian, State
 from pyscf_ext.sparse import BlockMatrix
 
-OneDensity = np.ndarray | scipy.sparse.csr_array | scipy.sparse.csr_matrix
-UserDensity = OneDensity | Sequence[OneDensity]
+OneDensity: TypeAlias = np.ndarray | scipy.sparse.csr_array | scipy.sparse.csr_matrix
+UserDensity: TypeAlias = OneDensity | Sequence[OneDensity]
 
 
 def state_of_dm0(hamiltonian: Hamiltonian, dm0: UserDensity) -> State:

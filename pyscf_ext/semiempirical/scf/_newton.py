@@ -74,6 +74,9 @@ class NewtonMixer:
         distance: about how far, in electrons, the last input was from the solution.
     """
 
+    _mixed: bool  # whether Anderson mixing holds a step
+    _probe: np.ndarray | None  # the potential of a step by the model alone
+
     def __init__(self, hamiltonian: ChargeHamiltonian, kt: float, shared_fermi: bool) -> None:
         self.hamiltonian, self.kt, self.shared_fermi = hamiltonian, kt, shared_fermi
         self.fraction, self.distance = 0.0, np.inf
@@ -128,7 +131,7 @@ class NewtonMixer:
         """Earlier steps no longer say anything about the next."""
         self._anderson = ArrayAnderson(_HISTORY)
         self._mixed = False
-        self._probe: np.ndarray | None = None  # the potential of a step by the model alone
+        self._probe = None
 
     def _went_wrong(self, origin: _Origin, e_free: float, norm: float) -> bool:
         """The energy of a draft is rough, so the residual has to have grown as well."""

@@ -35,12 +35,12 @@ def casscf():
     mc.fcisolver = fci.FCI(mol)
     mc = mc.fix_spin_(ss=0).state_average_([0.5, 0.5]).run(conv_tol=1e-10)
     toml = 'method = "casscf"\nbasis = "sto-3g"\nncas = 2\nnelecas = 2\nconv_tol = 1e-10\n'
-    return "CH2NH2+, SA-CASSCF(2,2)/STO-3G, from S1", mc, toml, 2, {"ground_gap": 0.1}, 6
+    return "CH2NH2+, SA-CASSCF(2,2)/STO-3G, from S1, with the gap rule", mc, toml, 2, {"ground_gap": 0.1}, 6
 
 
 def tight_binding():
     td = dftb.DFTB(gto.M(atom=samples.geometry("uracil"), verbose=0)).run().TDDFT().set(nstates=4)
-    return "Uracil, TD-DFTB, from S2", td, 'method = "td-dftb"\n', 5, {"state": 2}, 15
+    return "Uracil, TD-DFTB, from S2", td, 'method = "td-dftb"\n', 5, {"state": 2}, 10
 
 
 def run_sharc(program, folder, mol, velocities, toml, nstates, options, steps):
@@ -113,7 +113,7 @@ if __name__ == "__main__" and (sharc := find_peer("sharc.x", "SHARC_X")):
         "SHARC 4.0's `sharc.x` calls `python -m pyscf_ext sharc`. Both programs start from the same"
         " geometry and velocities, with steps of 20 atomic units and decoherence on populations."
         " The table has the largest differences over the steps in which both are on one state;"
-        " populations compare up to the first hop. The hop of CH2NH2+ is forced by the gap rule.",
+        " populations compare up to the first hop.",
         table(
             [
                 *("System", "Steps compared", "Hops in them", "Positions (bohr)"),

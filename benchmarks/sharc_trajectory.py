@@ -35,7 +35,14 @@ def casscf():
     mc.fcisolver = fci.FCI(mol)
     mc = mc.fix_spin_(ss=0).state_average_([0.5, 0.5]).run(conv_tol=1e-10)
     toml = 'method = "casscf"\nbasis = "sto-3g"\nncas = 2\nnelecas = 2\nconv_tol = 1e-10\n'
-    return "CH2NH2+, SA-CASSCF(2,2)/STO-3G, from S1, with the gap rule", mc, toml, 2, {"ground_gap": 0.1}, 6
+    return (
+        "CH2NH2+, SA-CASSCF(2,2)/STO-3G, from S1, with the gap rule",
+        mc,
+        toml,
+        2,
+        {"ground_gap": 0.1},
+        6,
+    )
 
 
 def tight_binding():
@@ -63,7 +70,7 @@ def run_sharc(program, folder, mol, velocities, toml, nstates, options, steps):
         f"tmax {(steps + 0.001) * DT * dynamics.FEMTOSECONDS}",
         *("nsubsteps 25", "surf mch", "coupling overlap", "nospinorbit", "nogradcorrect"),
         *("ekincorrect parallel_vel", "decoherence_scheme edc", "grad_select", "select_directly"),
-        *("output_format ascii", "ezero 0.0", "write_overlap"),
+        *("output_format ascii", "ezero 0.0", "write_overlap", "decoherence_param 0.1"),
         *([f"force_hop_to_gs {gap * nist.HARTREE2EV}"] if gap else []),
     ]
     (folder / "input").write_text("\n".join(keywords) + "\n")

@@ -1,7 +1,9 @@
 """Time and memory for each atom of large DFTB calculations, with forces.
 
-python benchmarks/dftb_scaling.py [peptide] [large_peptide] [water] [droplet] [--write]
+python benchmarks/dftb_scaling.py [peptide] [large_peptide] [water] [droplet] [small_gaps] [--write]
 """
+
+import sys
 
 import _common
 import numpy as np
@@ -68,5 +70,35 @@ def droplet():
     section("a droplet on the mesh", row("droplet", "water_droplet", 13824, False))
 
 
+def small_gaps():
+    import scf_speed  # needs ASE
+
+    rows = []
+    for case in scf_speed.PROTEINS[0], *(scf_speed.MATERIALS[n] for n in (0, 3, 1)):
+        if (mol := scf_speed.load(case)) is None:
+            continue
+        exact = None
+        for solver in "dense", "local", "sp2":
+            mf = dftb.DFTB(mol, case.params, solver).set(temperature=case.kelvin, max_cycle=30)
+            seconds, _ = _common.timed(mf.run)
+            exact = exact or mf.e_free
+            cycles = mf.cycles if mf.converged else "not converged"
+            rows.append(
+                (case.title, solver, cycles, f"{seconds:.1f}", f"{abs(mf.e_free - exact):.0e}")
+            )
+            print(*rows[-1], file=sys.stderr)
+    _common.report(
+        "DFTB: sparse solvers at a small gap",
+        "The energy alone, with conv_tol=1e-6; one run each. Crambin needs CRAMBIN_XYZ.",
+        _common.table(["", "solver", "cycles", "seconds", "hartree from dense"], rows),
+    )
+
+
 if __name__ == "__main__":
-    _common.main(peptide=peptide, large_peptide=large_peptide, water=water, droplet=droplet)
+    _common.main(
+        peptide=peptide,
+        large_peptide=large_peptide,
+        water=water,
+        droplet=droplet,
+        small_gaps=small_gaps,
+    )

@@ -7,13 +7,16 @@ the right number of them: the window puts that right.
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from ._algebra import Matrix
+from pyscf_ext._native import serial_blas
+
+from ._algebra import DenseMatrix, Matrix
 
 MOST = 600  # orbitals on one side; beyond this, diagonalisation is faster
 # These were tuned on crambin and two ionised peptides, for the least time.
@@ -182,6 +185,17 @@ def find_window(
         demand: takes the levels so far, rising, and the number of levels below them.
         start: (n, m), orbitals that are like the wanted ones.
     """
+    # BLAS threads would spin against those of the sparse products, which take most of the time.
+    with nullcontext() if isinstance(spaces.fock, DenseMatrix) else serial_blas():
+        return _search(spaces, counts, demand, start)
+
+
+def _search(
+    spaces: Spaces,
+    counts: tuple[int, int],
+    demand: Callable[[np.ndarray, int], Demand],
+    start: np.ndarray | None,
+) -> Window:
     below, above = (_Side(spaces, side == 0, max(counts[side], 0), start) for side in range(2))
     for _ in range(_MAX_ITERATIONS):
         levels = np.sort(np.concatenate([below.levels, above.levels]))

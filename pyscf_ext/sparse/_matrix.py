@@ -98,7 +98,7 @@ class BlockMatrix(BlockStorage):
         **options: "Unpack[ProductOptions[BlockMatrix]]",
     ) -> "BlockMatrix":
         """alpha self b + beta c + shift I. `product` describes the arguments."""
-        return self.product(b, *args, **options).matrix  # type: ignore[arg-type, misc]
+        return self.product(b, *args, **options).matrix  # type: ignore[arg-type]
 
     def multiply_with_traces(
         self,
@@ -107,7 +107,7 @@ class BlockMatrix(BlockStorage):
         **options: "Unpack[ProductOptions[BlockMatrix]]",
     ) -> tuple["BlockMatrix", float, float]:
         """The result of `multiply`, its trace and its squared Frobenius norm."""
-        return self.product(b, *args, **options)[:3]  # type: ignore[arg-type, misc]
+        return self.product(b, *args, **options)[:3]  # type: ignore[arg-type]
 
     def product(
         self,

@@ -1,7 +1,7 @@
 """The arrays of a block-sparse matrix: construction, checks and conversion."""
 
 from functools import cached_property
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -16,7 +16,7 @@ _blocks = load_kernel("pyscf_ext.sparse._blocks")
 _formats = load_kernel("pyscf_ext.sparse._formats")
 
 Self = TypeVar("Self", bound="BlockStorage")
-SciPyMatrix = scipy.sparse.sparray | scipy.sparse.spmatrix
+SciPyMatrix: TypeAlias = scipy.sparse.sparray | scipy.sparse.spmatrix
 
 _PATTERN = "row_sizes", "col_sizes", "indptr", "indices", "offsets"
 

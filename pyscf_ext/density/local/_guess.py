@@ -1,7 +1,6 @@
 """First orbitals: those of the fragments, or a projection where bonds join the fragments."""
 
 import heapq
-import itertools
 
 import numpy as np
 import scipy.sparse
@@ -13,12 +12,12 @@ from pyscf_ext.sparse.weighted import Cutoff, Normed, combine, product
 
 from ._matrices import group_eigenvectors, identity, selection, within_groups
 from ._orbitals import Orbitals, orthonormalized
-from ._rotation import LEAST_SPLITTING, LostState, NoGap
+from ._rotation import LEAST_SPLITTING, LostState, NoGap, NotLocal
 
 # These were tuned on water, ions, radicals and peptides, to tell molecules from pieces of one.
 CLOSED_SHELL = 0.2  # hartree; closed-shell molecules have more between their own levels
 WEAK_COUPLING = 0.5  # the largest first rotation of fragments that count as separate
-_NEGLIGIBLE = 1e-2, 1e-3  # elements that decide no orbital: in molecules, and in silicon
+_NEGLIGIBLE = 0.01  # elements of the projector that decide no orbital of a molecule
 
 
 def _orthonormal_basis(fock: Normed, overlap: Normed | None, cutoff: Cutoff) -> Normed:
@@ -58,7 +57,7 @@ def fragment_guess(fock: Normed, overlap: Normed | None, nocc: int) -> Orbitals 
     return Orbitals(occupied, virtual, bonded=False) if rotation.size < WEAK_COUPLING else None
 
 
-def _assign(projector: scipy.sparse.csr_array, negligible: float) -> np.ndarray:
+def _assign(projector: scipy.sparse.csr_array) -> np.ndarray:
     """Which basis functions project on occupied orbitals (True), and which on virtual ones.
 
     The two halves of a cut bond are both half full, and just one may count as occupied. Gaussian
@@ -87,7 +86,7 @@ def _assign(projector: scipy.sparse.csr_array, negligible: float) -> np.ndarray:
         others, which = np.unique(np.concatenate(places), return_inverse=True)
         terms = np.concatenate(columns) * np.repeat(factors, list(map(len, places)))
         column = np.bincount(which, terms)
-        kept = (np.abs(column) > negligible) & ~done[others]
+        kept = (np.abs(column) > _NEGLIGIBLE) & ~done[others]
         others, column, updates[i] = others[kept], column[kept], []
         ratios = -column / (diagonal[i] - (diagonal[i] <= 0.5))
         diagonal[others] += ratios * column
@@ -117,15 +116,14 @@ def projected_guess(
         raise NoGap("purification finds no gap")
     purified = fock.like(fock.holder.part(density.x))
     # Natural orbitals mislead where the groups hold the weak bonds and cut the strong ones.
-    turns = group_eigenvectors(purified), identity(fock)
-    for negligible, turn in itertools.product(_NEGLIGIBLE, turns):
+    for turn in group_eigenvectors(purified), identity(fock):
         projector = product(cutoff, product(cutoff, turn, purified), turn.T)
-        large = fock.holder.gathered(projector.matrix.filtered(negligible))
-        filled = _assign(large.to_scipy(), negligible)
+        large = fock.holder.gathered(projector.matrix.filtered(_NEGLIGIBLE))
+        filled = _assign(large.to_scipy())
         if filled.sum() == density.rank:
             break
     else:
-        raise LostState("the purified density is no projector")
+        raise NotLocal("the purified density is no projector")
     del density, purified, orthogonal
     basis = product(cutoff, turn, basis)
     lower, upper = selection(sizes, filled, fock.holder), selection(sizes, ~filled, fock.holder)

@@ -19,6 +19,10 @@ class LostState(Exception):
     """The orbitals do not lead to a ground state that a gap sets apart."""
 
 
+class NotLocal(LostState):
+    """The density has a gap, but no local orbitals were found for it."""
+
+
 class NoGap(LostState):
     """There is no such state."""
 

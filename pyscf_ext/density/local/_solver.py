@@ -17,7 +17,7 @@ from pyscf_ext.sparse.weighted import Cutoff, Normed, combine, largest_weights, 
 from ._guess import fragment_guess, projected_guess
 from ._matrices import INNER, holder_of, meeting_weights
 from ._orbitals import PRODUCT_SHARE, ROUGH, Orbitals, orthonormalized, overlap_error
-from ._rotation import LEAST_SPLITTING, LostState, NoGap
+from ._rotation import LEAST_SPLITTING, LostState, NoGap, NotLocal
 
 # These were tuned on water droplets, ion pairs and peptides, and on trajectories of them.
 MAX_STEPS = 40
@@ -139,6 +139,7 @@ class LocalSolver(SparseSolver[Matrix]):
         self._crossings = 0  # final results in a row that failed the test of the gap
         self._steps = 0
         self._failure: type[LostState] | None = None  # of the present call
+        self._solid = False  # whether the density has a gap but no local orbitals
         self._lost = False  # whether the last call had to purify, and found the gap still closed
 
     def for_other_spin(self) -> "LocalSolver":
@@ -156,7 +157,9 @@ class LocalSolver(SparseSolver[Matrix]):
         accuracy: float | None = None,
     ) -> Density[M]:
         needs_gap = not self.kt and accuracy is None
-        if needs_gap or not self._lost:
+        local = None
+        # A covalent solid stays one, so its guess is not tried again.
+        if not self._solid and (needs_gap or not self._lost):
             self._failure = None
             # BLAS threads have little to do here, and would spin against those of the kernels.
             with serial_blas():
@@ -165,10 +168,11 @@ class LocalSolver(SparseSolver[Matrix]):
                 return local
         self._purifier.kt = self.kt
         density = self._purifier.solve(fock, nocc, overlap, threshold, pattern, accuracy)
-        known = density.homo is not None and density.lumo is not None
-        gap = float(np.subtract(density.lumo, density.homo)) if known else 0.0
+        homo, lumo = density.homo, density.lumo
+        gap = 0.0 if homo is None or lumo is None else lumo - homo
         self._lost, density.draft = gap < NARROW_GAP, accuracy is not None
-        return local if needs_gap and gap < SMALLEST_GAP else density
+        self._solid |= self._failure is NotLocal and not self._lost
+        return local if local is not None and needs_gap and gap < SMALLEST_GAP else density
 
     def _problem(
         self,

@@ -1,6 +1,7 @@
 """The sums of products of `sparse.weighted`, on the ranks of a midpoint layout."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -55,13 +56,14 @@ class MidpointHolder(Holder[DistributedMatrix]):
         if self.layout._comm.size == 1:
             return evaluate(recipe)
         weights = recipe.weights and weights_matrix(recipe.weights, recipe.weight_scale)
+        pattern = cast(BlockMatrix | None, recipe.pattern)
         products, halos = [], []  # the factors point into the halos
         number = np.arange(len(layout.sizes), dtype=np.int32)
         for t, (alpha, a, _, b, _) in enumerate(recipe.products):
-            request = Request(
-                alpha, 0.0, None, 0.0, 0.0, recipe.screen, False, recipe.pattern, weights
+            request = Request(alpha, 0.0, None, 0.0, 0.0, recipe.screen, False, pattern, weights)
+            halos.append(
+                layout._exchange(cast(BlockMatrix, a), cast(BlockMatrix, b), request, f"term {t}")
             )
-            halos.append(layout._exchange(a, b, request, f"term {t}"))
             left, right = halos[-1].factors(number, number)
             products.append(Term(alpha, left, None, right, None))
         return evaluate(replace(recipe, products=products, window=layout._window))

@@ -142,7 +142,7 @@ class DistributedMatrix:
         **options: "Unpack[ProductOptions[DistributedMatrix]]",
     ) -> "DistributedMatrix":
         """The matrix of `product`."""
-        return self.product(b, *args, **options).matrix  # type: ignore[arg-type, misc]
+        return self.product(b, *args, **options).matrix  # type: ignore[arg-type]
 
     def multiply_with_traces(
         self,
@@ -151,7 +151,7 @@ class DistributedMatrix:
         **options: "Unpack[ProductOptions[DistributedMatrix]]",
     ) -> tuple["DistributedMatrix", float, float]:
         """The matrix of `product`, its trace and its squared Frobenius norm."""
-        return self.product(b, *args, **options)[:3]  # type: ignore[arg-type, misc]
+        return self.product(b, *args, **options)[:3]  # type: ignore[arg-type]
 
     @_guarded
     def add(

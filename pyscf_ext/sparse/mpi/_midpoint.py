@@ -107,9 +107,10 @@ class _Halos:
         """Both, on the block `rows` alone, whose new numbers are `number`. They copy no data."""
         result = []
         for own, which, role in (self.a, 0, LEFT), (self.b, -1, RIGHT):
-            pattern = _halo.compress(self.parts[which], role, number, len(rows))
+            indptr, indices, offsets = _halo.compress(self.parts[which], role, number, len(rows))
             sizes = own.row_sizes[rows], own.col_sizes[rows]
-            result.append(own.unchecked(*sizes, *pattern, self.operands[which].data))
+            data = self.operands[which].data
+            result.append(own.unchecked(*sizes, indptr, indices, offsets, data))
         return result
 
 

@@ -93,7 +93,7 @@ class Summa(Layout):
                 coming = self._panels(a, b, stage)
             else:
                 request = request._replace(threshold=threshold)
-            result = request.run(left, right, self._window)
+            result = request.run(left, right, list(self._window))
             request = request._replace(c=result.matrix, beta=1.0, shift=0.0)
             flops += result.flops
         matrix = result.matrix

@@ -113,7 +113,8 @@ class SparseSolver(DensitySolver, Generic[Own]):
     ) -> Density[M]:
         kt = _checks.positive(self.kt, "kt", allow_zero=True)
         threshold = _checks.positive(threshold, "threshold", allow_zero=True)
-        given = fock if hasattr(fock, "multiply_with_traces") else as_array(fock, "fock")
+        is_matrix = hasattr(fock, "multiply_with_traces")
+        given: UserMatrix = cast(Matrix, fock) if is_matrix else as_array(fock, "fock")
         check_shapes(given, nocc, overlap)
         if nocc != int(nocc) and not kt:
             raise ValueError(

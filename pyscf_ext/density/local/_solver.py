@@ -229,7 +229,8 @@ class LocalSolver(SparseSolver[Matrix]):
             )
             cutoff = Cutoff.uniform(1.0)
             rows = combine(cutoff, (0.0, f))
-        solution = Solution(rows, f, cutoff, problem.pattern and holder.part(problem.pattern))
+        pattern = None if problem.pattern is None else holder.part(problem.pattern)
+        solution = Solution(rows, f, cutoff, pattern)
         dm = solution.density()
         homo, lumo = (edge if np.isfinite(edge) else None for edge in gap or (np.inf, np.inf))
         density = Density(

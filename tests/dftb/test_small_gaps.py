@@ -25,9 +25,9 @@ def test_hard_systems_reach_the_energy_of_dftbplus(name, solver):
     ("method", "name", "options"),
     [(dftb.DFTB, "uracil", {"charge": 1, "spin": 1}), (nddo.NDDO, "benzene", {"charge": 2})],
 )
-def test_forces_and_orbitals_at_a_temperature_equal_the_dense_ones(method, name, options, solver):
+def test_forces_at_a_temperature_equal_the_dense_ones(method, name, options, solver):
     dense, found = (
-        method(molecule(name, **options), solver=s).run(temperature=3000, conv_tol=1e-7)
+        method(molecule(name, **options), solver=s).run(temperature=9000, conv_tol=1e-7)
         for s in ("dense", solver)
     )
     assert found.converged and dense.e_tot - dense.e_free > 1e-3

@@ -119,8 +119,10 @@ class Search:
         self._random = np.random.default_rng(bases[0].rank)
 
     def _is_perturbative(self, limit: float) -> bool:
-        room = PERTURBATIVE * (self.model.top - limit) if limit < np.inf else -1.0
-        return self._described and self._excess * self._largest_pull < room
+        # The determinants left out lower each other about as far as those inside have done.
+        gap = self.model.top - max(limit, self.model.bottom) if limit < np.inf else -1.0
+        weak = self.model.bottom - limit < gap
+        return self._described and weak and self._excess * self._largest_pull < PERTURBATIVE * gap
 
     def _doubtful(self, sector: _Sector, limit: float, factor: float) -> list[int]:
         """The untried states that could fall under `limit`, the likeliest first."""

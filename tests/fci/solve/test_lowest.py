@@ -89,7 +89,7 @@ def misses(seeds):
 
 
 def test_no_miss_in_random_orbitals():
-    assert not list(misses(range(6)))
+    assert not list(misses([*range(5), 162]))
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from mpi_launch import ENVIRONMENT, TESTS, launch
 from pyscf import gto, mcscf, scf
 
 from pyscf_ext import _mpi, dftb, fci, mrci, samples
+from pyscf_ext.semiempirical.scf import System
 
 pytestmark = pytest.mark.slow
 
@@ -62,21 +63,14 @@ def calculations():
 
 def killed(path):
     """Rank 1 dies in the fourth cycle, with no chance to say so."""
-    comm, solve = _mpi.communicator().raw, dftb.DFTB._prepare
+    comm, step, cycles = _mpi.communicator().raw, System.step, iter(range(3))
 
-    def prepare(self):
-        system = solve(self)
-        step, cycles = system.step, iter(range(3))
+    def dying(*arguments, **options):
+        if next(cycles, None) is None and comm.rank == 1:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return step(*arguments, **options)
 
-        def dying(*arguments):
-            if next(cycles, None) is None and comm.rank == 1:
-                os.kill(os.getpid(), signal.SIGKILL)
-            return step(*arguments)
-
-        system.step = dying
-        return system
-
-    dftb.DFTB._prepare = prepare
+    System.step = dying
     droplet(solver="local", comm=comm).run(chkfile=path)
 
 

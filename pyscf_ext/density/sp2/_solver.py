@@ -33,7 +33,9 @@ Given = TypeVar("Given")
 SMALL = 200  # orbitals up to which dense BLAS is faster whatever the sparsity
 FULL = 0.5  # the share of the matrix in large blocks above which it is, too
 ROUGHEST = 1e-4  # the threshold of a draft is never above this
-NARROW_DRAFT = 0.3  # and it shrinks by this factor after a call that needed a window
+# On silicon and rutile, with gaps of 0.06 hartree, drafts erred by some 30 thresholds. So below
+# the first of these, the threshold shrinks with the square of the gap, down to the second factor.
+WIDE_GAP, NARROW_DRAFT = 0.25, 0.03
 FINEST_STEP = 1e-4  # hartree: closer levels are left to the window
 ROUNDING = 1e-12  # the threshold of dense algebra, and the least that has any effect
 
@@ -112,8 +114,9 @@ class SP2Solver(SparseSolver[Matrix]):
         if problem.accuracy is not None and not dense:
             threshold = max(threshold, min(problem.accuracy, ROUGHEST))
         draft = threshold > finest
-        if self._frontier is not None:
-            threshold = max(NARROW_DRAFT * threshold, finest)
+        if self.gap is not None:
+            softness = max(min((self.gap[1] - self.gap[0]) / WIDE_GAP, 1.0) ** 2, NARROW_DRAFT)
+            threshold = max(softness * threshold, finest)
         factor: InverseFactor[Matrix] | None = None
 
         def orthogonal_fock() -> Matrix:

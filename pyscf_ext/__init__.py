@@ -6,7 +6,7 @@ The parts load on first use, and importing the package changes nothing in PySCF.
 from importlib import import_module
 from types import ModuleType
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _PARTS = (
     "davidson",

@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 from mpi_launch import launch
 
+import pyscf_ext
+
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("examples/*.md")]
 EXAMPLES = sorted(ROOT.glob("examples/[0-9]*.py"))
@@ -67,3 +69,13 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", file.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
+
+
+def test_the_table_of_papers_names_code_that_exists():
+    rows = re.findall(r"`([\w/]+\.\w+)`: `(\w+)`", (ROOT / "docs/papers.md").read_text("utf-8"))
+    folder = Path(pyscf_ext.__file__).parent
+    assert len(rows) > 30
+    for name, definition in rows:
+        path = ROOT / name if name.startswith("benchmarks/") else folder / name
+        pattern = rf"^\s*(def|class|cdef) .*\b{definition}\b"
+        assert re.search(pattern, path.read_text("utf-8"), re.M), f"{name}: {definition}"

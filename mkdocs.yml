@@ -31,7 +31,6 @@ nav:
       - README.md
       - docs/tutorial.md
       - docs/dftbplus.md
-      - docs/mopac.md
       - docs/benchmarks.md
       - CHANGELOG.md
   - CI:

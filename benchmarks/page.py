@@ -30,9 +30,9 @@ INTRODUCTION = """\
 # Benchmarks
 
 Each figure comes from the command above it, with equal threads and accuracy for us and the other
-program, and nothing else running. A time is the median of alternating runs, followed by their
-range; a single run says so. `make bench` measures everything again and rewrites this page. It finds
-the other programs on the `PATH`, and skips by name those that are missing."""
+program. Nothing else ran, unless a section says so. A time is the median of alternating runs,
+followed by their range; a single run says so. `make bench` measures everything again and rewrites
+this page. It finds the other programs on the `PATH`, and skips by name the missing ones."""
 
 
 @dataclass

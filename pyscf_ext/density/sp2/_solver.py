@@ -36,6 +36,9 @@ ROUGHEST = 1e-4  # the threshold of a draft is never above this
 # On silicon and rutile, with gaps of 0.06 hartree, drafts erred by some 30 thresholds. So below
 # the first of these, the threshold shrinks with the square of the gap, down to the second factor.
 WIDE_GAP, NARROW_DRAFT = 0.25, 0.03
+# Where that factor is under this one, the final threshold shrinks by this one: in a single step,
+# because the overlap is factorised again when it changes.
+NARROW_FINAL = 0.1
 FINEST_STEP = 1e-4  # hartree: closer levels are left to the window
 ROUNDING = 1e-12  # the threshold of dense algebra, and the least that has any effect
 
@@ -116,7 +119,9 @@ class SP2Solver(SparseSolver[Matrix]):
         draft = threshold > finest
         if self.gap is not None:
             softness = max(min((self.gap[1] - self.gap[0]) / WIDE_GAP, 1.0) ** 2, NARROW_DRAFT)
-            threshold = max(softness * threshold, finest)
+            if softness < NARROW_FINAL:
+                finest = max(NARROW_FINAL * finest, ROUNDING)
+            threshold = max(softness * threshold, finest) if draft else finest
         factor: InverseFactor[Matrix] | None = None
 
         def orthogonal_fock() -> Matrix:

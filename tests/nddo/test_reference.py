@@ -22,7 +22,8 @@ def each(cases, quick=1):
 
 def calculation(case, **options):
     atoms = case.get("atoms") or samples.geometry(name_of(case))
-    mol = molecule(atoms, charge=case["charge"], spin=case["spin"], basis=ANY_BASIS)
+    mol = molecule(atoms, charge=case["charge"], spin=None, basis=ANY_BASIS)
+    mol.spin = case["spin"]  # of the valence electrons: a lanthanide's core can hold an odd number
     return NDDO(mol, case["method"]).run(peptide_correction="peptide" in case, **options)
 
 

@@ -130,7 +130,10 @@ def f_shell():
     return h, eri, np.array(rest)
 
 
-@pytest.mark.parametrize("nroots, options", [(50, {}), (100, {}), (50, {"davidson_only": True})])
+@pytest.mark.parametrize(
+    "nroots, options",
+    [(50, {}), (100, {}), pytest.param(50, {"davidson_only": True}, marks=pytest.mark.slow)],
+)
 def test_many_singlets_of_an_f_shell(nroots, options):
     h, eri, expected = f_shell()
     solver = fci.FCISolver(singlet=True).set(verbose=0, nroots=nroots, **options)

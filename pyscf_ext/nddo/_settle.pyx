@@ -20,6 +20,7 @@ cdef double NEAR = 0.04  # the largest rotation for which the orbitals are kept
 cdef double NARROWEST = 0.2  # hartree, of the gap
 cdef double BOLDNESS = 1.2  # exchange makes the energy flatter than the spacing suggests
 cdef double REGULARISATION = 1e-10
+cdef double TINY = 1e-100  # symmetry can make a step exactly zero; its weight must stay finite
 
 
 cdef void product(
@@ -102,7 +103,7 @@ cdef void extrapolate(
             total += steps[i, k] * steps[last, k]
         gram[i * HISTORY + last] = gram[last * HISTORY + i] = total
     for i in range(held):
-        weights[i] = scale[i] = 1 / sqrt(gram[i * HISTORY + i] + 1e-300)
+        weights[i] = scale[i] = 1 / sqrt(gram[i * HISTORY + i] + TINY)
     for i in range(held):
         for j in range(held):
             matrix[i * held + j] = gram[i * HISTORY + j] * scale[i] * scale[j]

@@ -36,6 +36,11 @@ def test_g2_molecules_match_mopac(case):
     assert_close(case)
 
 
+@each([case for case in cases("g2") if case["name"] == "Be"])
+def test_an_atom_whose_first_orbitals_are_exact(case):
+    assert_close(case)
+
+
 @each([case for case in cases("g2") if case["name"] in HIGHER])
 def test_two_atoms_have_a_lower_solution_than_mopacs(case):
     mf = calculation(case, conv_tol=1e-9)

@@ -53,7 +53,7 @@ lint: install
 
 docs: install
 	$(PIP) --no-build-isolation --editable '.[docs]'
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 bench: install
 	set -e; for script in $(BENCHMARKS); do $(BIN)/python $$script --write; done

@@ -10,20 +10,20 @@ from pyscf.fci import direct_spin1
 from pyscf_ext import fci, samples
 
 
-def reference(n, charge=0):
+def reference(n):
     atom = samples.geometry("methanol")
-    mol = gto.M(atom=atom, basis="cc-pvdz", charge=charge, spin=charge, verbose=0, max_memory=8000)
-    mc = mcscf.CASCI(scf.RHF(mol).run(), n, n - charge)
+    mol = gto.M(atom=atom, basis="cc-pvdz", verbose=0, max_memory=8000)
+    mc = mcscf.CASCI(scf.RHF(mol).run(), n, n)
     mc.fcisolver = fci.FCI(mol)
     return mc.run()
 
 
-def compare(n, charge=0):
-    mc = reference(n, charge)
+def compare(n):
+    mc = reference(n)
     theirs = copy.copy(mc).set(fcisolver=direct_spin1.FCI(mc.mol))
     works = {"ours": fci.NEVPT(mc).kernel, "PySCF": lambda: mrpt.NEVPT(theirs).kernel()}
     ours, peer = alternate(works, once=["PySCF"] * (n > 10)).values()
-    space = f"({n - charge}e,{n}o)"
+    space = f"({n}e,{n}o)"
     row = [
         space,
         peer,
@@ -34,13 +34,13 @@ def compare(n, charge=0):
     return row, headline(f"NEVPT2 of methanol, {space}", "PySCF", ours, peer)
 
 
-def energy():
-    rows, headlines = zip(compare(10), compare(10, 1), compare(12), strict=True)
+def energy(n):
+    row, comparison = compare(n)
     report(
-        "Full CI: NEVPT2",
-        "Methanol and its cation in cc-pVDZ, after a CASCI; the integrals are part of the time.",
-        table(["Space", "PySCF, s", "Ours, s", "Speed-up", "Difference, hartree"], rows),
-        headlines=headlines,
+        f"Full CI: NEVPT2 of {n} orbitals",
+        "Methanol in cc-pVDZ, after a CASCI; the integrals are part of the time.",
+        table(["Space", "PySCF, s", "Ours, s", "Speed-up", "Difference, hartree"], [row]),
+        headlines=[comparison],
     )
 
 
@@ -60,4 +60,4 @@ def large():
 
 
 if __name__ == "__main__":
-    main(energy=energy, large=large)
+    main(ten=lambda: energy(10), twelve=lambda: energy(12), large=large)

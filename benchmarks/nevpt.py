@@ -22,7 +22,7 @@ def compare(n):
     mc = reference(n)
     theirs = copy.copy(mc).set(fcisolver=direct_spin1.FCI(mc.mol))
     works = {"ours": fci.NEVPT(mc).kernel, "PySCF": lambda: mrpt.NEVPT(theirs).kernel()}
-    ours, peer = alternate(works, once=["PySCF"] * (n > 10)).values()
+    ours, peer = alternate(works, once=["PySCF"]).values()
     space = f"({n}e,{n}o)"
     row = [
         space,

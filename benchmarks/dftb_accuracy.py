@@ -12,7 +12,7 @@ from pyscf.pbc import gto as pbc_gto
 from pyscf_ext import dftb, samples
 
 FEMTOSECOND = 1e-15 * nist.HARTREE2J / nist.HBAR  # in atomic units
-TARGETS = {"local": 2e-10, "sp2": 2e-9}  # at conv_tol=1e-5
+SOLVERS = "local", "sp2"
 
 
 def _run(mol: Any, solver: str, conv_tol: float) -> Any:
@@ -35,7 +35,7 @@ def thresholds() -> None:
         gradient = exact.Gradients().kernel()
         for conv_tol in 1e-4, 1e-5, 1e-6, 1e-7:
             row = [name, f"{conv_tol:.0e}"]
-            for solver in TARGETS:
+            for solver in SOLVERS:
                 mf = _run(mol, solver, conv_tol)
                 errors = (
                     mf.e_tot / exact.e_tot - 1,
@@ -44,13 +44,11 @@ def thresholds() -> None:
                 )
                 row += [f"{np.abs(error).max():.1e}" for error in errors]
             rows.append(row)
-    columns = [f"{solver}: {what}" for solver in TARGETS for what in ("energy", "charge", "force")]
+    columns = [f"{solver}: {what}" for solver in SOLVERS for what in ("energy", "charge", "force")]
     _common.report(
         "DFTB: errors of the sparse solvers",
         "mio-1-1, against the dense solver at `conv_tol=1e-9`: the relative error of the energy,"
-        " and the largest error of a charge and of a force (hartree/bohr). The targets for the"
-        f" energy at `conv_tol=1e-5` are {TARGETS['local']} with local orbitals and"
-        f" {TARGETS['sp2']} with SP2.",
+        " and the largest error of a charge and of a force (hartree/bohr).",
         _common.table(["System", "`conv_tol`", *columns], rows),
     )
 
@@ -69,24 +67,19 @@ def _trajectory(solver: str, steps: int, dt: float) -> np.ndarray:
 
 
 def drift(steps: int = 2000, dt: float = 0.5) -> None:
-    picoseconds, rows, slopes = np.arange(steps) * dt / 1000, [], []
+    picoseconds, rows = np.arange(steps) * dt / 1000, []
     for solver in "dense", "local", "sp2":
         energies = _trajectory(solver, steps, dt)
         line = np.polynomial.Polynomial.fit(picoseconds, energies, 1).convert()
-        slopes.append(line.coef[1])
         spread = np.std(energies - line(picoseconds))
-        rows.append(
-            (solver, f"{slopes[-1]:.2e}", f"{abs(slopes[-1] / slopes[0]):.2f}", f"{spread:.1e}")
-        )
+        rows.append((solver, f"{line.coef[1]:.1e}", f"{spread:.1e}"))
         print(*rows[-1], flush=True)
     _common.report(
         "DFTB: drift of the energy in dynamics",
         f"NVE dynamics of 64 waters from the same start at 300 K: {steps} steps of {dt} fs,"
         " mio-1-1, `conv_tol=1e-5`, each SCF starting from the last. The drift is the slope of a"
-        " line through the total energy. The target is at most twice the dense solver's.",
-        _common.table(
-            ["Solver", "Drift (hartree/ps)", "Over dense", "Scatter about the line (hartree)"], rows
-        ),
+        " line through the total energy.",
+        _common.table(["Solver", "Drift (hartree/ps)", "Scatter about the line (hartree)"], rows),
     )
 
 

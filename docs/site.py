@@ -13,7 +13,7 @@ from mkdocs.structure.files import File, Files
 ROOT = Path(__file__).resolve().parent.parent
 EXAMPLES = sorted(ROOT.glob("examples/[0-9]*.py"))
 MODULES = [
-    *("fci", "fci.mpi", "mrci", "davidson", "dftb", "nddo", "semiempirical"),
+    *("fci", "fci.mpi", "mrci", "davidson", "dftb", "dftb.response", "nddo", "semiempirical"),
     *("semiempirical.terms", "semiempirical.ase", "overlap", "dynamics", "spectra", "density"),
     *("sparse", "sparse.mpi", "geometry", "samples"),
 ]

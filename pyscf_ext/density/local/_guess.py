@@ -1,10 +1,9 @@
 """First orbitals: those of the fragments, or a projection where bonds join the fragments."""
 
-import heapq
-
 import numpy as np
 import scipy.sparse
 
+from pyscf_ext._native import load_kernel
 from pyscf_ext.density._algebra import not_positive_definite
 from pyscf_ext.density.sp2._purify import purify
 from pyscf_ext.sparse.product import shared_workspace
@@ -13,6 +12,8 @@ from pyscf_ext.sparse.weighted import Cutoff, Normed, combine, product
 from ._matrices import group_eigenvectors, identity, selection, within_groups
 from ._orbitals import Orbitals, orthonormalized
 from ._rotation import LEAST_SPLITTING, LostState, NoGap, NotLocal
+
+_eliminate = load_kernel("pyscf_ext.density.local._eliminate")
 
 # These were tuned on water, ions, radicals and peptides, to tell molecules from pieces of one.
 CLOSED_SHELL = 0.2  # hartree; closed-shell molecules have more between their own levels
@@ -67,35 +68,11 @@ def _assign(projector: scipy.sparse.csr_array) -> np.ndarray:
     filling = projector.diagonal()
     filled = filling > 0.5
     shared = np.flatnonzero(np.abs(filling - 0.5) < 0.48)
-    part = scipy.sparse.csr_array(projector[shared][:, shared])
-    diagonal, done = filling[shared], np.zeros(len(shared), bool)
-    # For each function, the columns eliminated so far that touch it, with their factors.
-    updates: list[list[tuple[np.ndarray, np.ndarray, float]]] = [[] for _ in shared]
+    part, pivots = scipy.sparse.csr_array(projector[shared][:, shared]), filling[shared]
+    pattern = part.indptr.astype(np.int64), part.indices.astype(np.int64)
     # The clearest case goes first, so that each choice settles its neighbours in turn.
-    queue = [(-abs(value - 0.5), i) for i, value in enumerate(diagonal.tolist())]
-    heapq.heapify(queue)
-    while queue:
-        clarity, i = heapq.heappop(queue)
-        if done[i] or clarity != -abs(diagonal[i] - 0.5):
-            continue
-        done[i], filled[shared[i]] = True, diagonal[i] > 0.5
-        row = slice(part.indptr[i], part.indptr[i + 1])
-        places, columns, factors = zip(
-            (part.indices[row], part.data[row], 1.0), *updates[i], strict=True
-        )
-        others, which = np.unique(np.concatenate(places), return_inverse=True)
-        terms = np.concatenate(columns) * np.repeat(factors, list(map(len, places)))
-        column = np.bincount(which, terms)
-        kept = (np.abs(column) > _NEGLIGIBLE) & ~done[others]
-        others, column, updates[i] = others[kept], column[kept], []
-        ratios = -column / (diagonal[i] - (diagonal[i] <= 0.5))
-        diagonal[others] += ratios * column
-        clarities = -np.abs(diagonal[others] - 0.5)
-        for j, ratio, clarity in zip(
-            others.tolist(), ratios.tolist(), clarities.tolist(), strict=True
-        ):
-            updates[j].append((others, column, ratio))
-            heapq.heappush(queue, (clarity, j))
+    _eliminate.pivots(*pattern, part.data, pivots, _NEGLIGIBLE)
+    filled[shared] = pivots > 0.5
     return filled
 
 

@@ -38,7 +38,7 @@ class TightBinding(ChargeHamiltonian):
         if self._two_centre.too_close:
             integrals.check_distances(geometry, species)
         self.core, self.overlap = self._two_centre.core, self._two_centre.overlap
-        self.pattern = None if basis.dense else self.overlap
+        self.pattern = self.overlap
 
     def on_basis(self, basis: Basis) -> "TightBinding":
         return TightBinding(self.geometry, basis, self.nspin, self.parametrisation, ())

@@ -96,6 +96,18 @@ def test_a_final_result_is_exact_after_any_jump(seed, threshold):
         assert_allclose(result.dm, exact(fock, 81, overlap, kt)[0], atol=max(threshold, 1e-10))
 
 
+@pytest.mark.parametrize("accuracy", [1e-3, 1e-6])  # in float32 and in float64
+def test_a_draft_may_leave_out_the_zeros_of_its_pattern(accuracy):
+    shifted, overlap = chain(1, 0.1)
+    solver, fock = DenseSolver(refine=True), shifted(1e-3)
+    dm, _, energy = exact(fock, 81, overlap, 0)
+    draft = solver.solve(fock, 81, overlap, 1e-14, overlap, accuracy)
+    assert draft.draft and np.count_nonzero(draft.dm) < N * N / 4
+    assert_allclose(draft.dm[overlap != 0], dm[overlap != 0], atol=accuracy)
+    assert draft.energy == pytest.approx(energy, abs=accuracy)
+    assert_allclose(solver.solve(fock, 81, overlap, 1e-8, overlap).dm, dm, atol=1e-8)
+
+
 def test_a_level_that_drops_from_far_above_is_filled():
     fock = np.diag(np.linspace(-1, 1, N) + 0.3 * (np.arange(N) >= 80))
     solver = DenseSolver(refine=True)

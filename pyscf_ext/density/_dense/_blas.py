@@ -42,21 +42,32 @@ class Operator:
     """
 
     def __init__(self, matrix: np.ndarray, sparse: bool) -> None:
-        self._matrix = matrix = np.ascontiguousarray(matrix)
+        self.matrix = matrix = np.ascontiguousarray(matrix)
         self._strips = _strips.pack(matrix, _fullest()) if sparse else None
         self.sparse = self._strips is not None
 
     @cached_property
     def _single(self) -> np.ndarray:
-        return single(self._matrix) if self._strips is None else self._strips[2].astype(np.float32)
+        return single(self.matrix) if self._strips is None else self._strips[2].astype(np.float32)
 
     def __matmul__(self, columns: np.ndarray) -> np.ndarray:
         double = columns.dtype == np.float64
         if self._strips is None:
-            return product(self._matrix.T if double else self._single, columns)
+            return product(self.matrix.T if double else self._single, columns)
         start, index, values = self._strips
         values = values if double else self._single
         return _strips.times(start, index, values, np.asfortranarray(columns), num_threads())
+
+    def same_zeros(self, other: "Operator") -> bool:
+        """Whether both skip zeros, and the same ones."""
+        if self._strips is None or other._strips is None:
+            return False
+        return all(map(np.array_equal, self._strips[:2], other._strips[:2]))
+
+    def sampled_gram(self, a: np.ndarray) -> np.ndarray:
+        """a a^T, but zero in most places where this matrix is. It must be `sparse`."""
+        assert self._strips is not None
+        return _strips.gram(*self._strips[:2], a, num_threads())
 
 
 def product(a: np.ndarray, b: np.ndarray, transposed: str = "", alpha: float = 1.0) -> np.ndarray:

@@ -40,7 +40,7 @@ LEVEL_NOISE = 3e-6  # hartree: the splitting of a degenerate level by float32, w
 
 @dataclass(frozen=True, eq=False)
 class Metric:
-    """The overlap S = L L^T, and L^-1 in float32."""
+    """The overlap S = U^T U, and U^-1 in float32."""
 
     overlap: Operator
     inverse: np.ndarray
@@ -48,9 +48,9 @@ class Metric:
     @classmethod
     def of(cls, overlap: np.ndarray) -> "Metric | None":
         """None if float32 cannot hold the factor to three digits."""
-        factor, info = lapack.spotrf(single(overlap), lower=True, overwrite_a=True)
-        inverse = lapack.strtri(factor, lower=True, overwrite_c=True)[0]
-        if info or not np.einsum("mi,mi->i", inverse, inverse).max() < _ILL_CONDITIONED:
+        factor, info = lapack.spotrf(single(overlap), lower=False, overwrite_a=True)
+        inverse = lapack.strtri(factor, lower=False, overwrite_c=True)[0]
+        if info or not np.einsum("mi,mi->m", inverse, inverse).max() < _ILL_CONDITIONED:
             return None
         return cls(Operator(overlap, sparse=True), inverse)
 
@@ -64,31 +64,34 @@ class Spectrum:
         drift: about how far the Fock matrix of the last sweep is from the first, in hartree.
     """
 
-    def __init__(self, fock: np.ndarray, metric: Metric | None, nocc: float, kt: float) -> None:
-        self.metric, self.size, self.nocc, self.kt = metric, len(fock), nocc, kt
-        matrix = single(fock)
-        if metric is not None:
-            flags = {"lower": True, "overwrite_b": True}
-            matrix = blas.strmm(1.0, metric.inverse, matrix, **flags)
-            matrix = blas.strmm(1.0, metric.inverse, matrix, side=1, trans_a=1, **flags)
+    def __init__(self, fock: Operator, metric: Metric | None, nocc: float, kt: float) -> None:
+        self.metric, self.size, self.nocc, self.kt = metric, len(fock.matrix), nocc, kt
+        flags = {"lower": False, "overwrite_b": True}
+        if metric is None:
+            matrix = single(fock.matrix)
+        elif fock.sparse:
+            matrix = blas.strmm(1.0, metric.inverse, fock @ metric.inverse, trans_a=1, **flags)
+        else:
+            matrix = blas.strmm(1.0, metric.inverse, single(fock.matrix), side=1, **flags)
+            matrix = blas.strmm(1.0, metric.inverse, matrix, trans_a=1, **flags)
         levels, self._all = eigenpairs(matrix, overwrite=True)
         if metric is not None:
-            self._all = blas.strmm(1.0, metric.inverse, self._all, trans_a=1, **flags)
+            self._all = blas.strmm(1.0, metric.inverse, self._all, **flags)
         self._first = levels.astype(float)  # the first Fock matrix's expectation values
-        self._diagonal = fock.diagonal().copy()
+        self._diagonal = fock.matrix.diagonal().copy()
         filled, self.fermi = occupations(self._first, nocc, kt, None, LEVEL_NOISE)
-        reach, size = _MARGIN + _THERMAL * kt, min(_NEAREST, len(fock) // 6)
+        reach, size = _MARGIN + _THERMAL * kt, min(_NEAREST, self.size // 6)
         low, high = self._first.searchsorted([self.fermi - reach, self.fermi + reach])
         self._core = max(min(int(low), int(nocc - _BELOW * size)), 0)
-        active = min(max(int(high), math.ceil(nocc + (1 - _BELOW) * size)), len(fock))
+        active = min(max(int(high), math.ceil(nocc + (1 - _BELOW) * size)), self.size)
         self._active = self._all[:, :active]
         self.filled, self._levels = filled[:active], self._first[:active].copy()
         self.drift = 0.0
         # How far a level outside the window can move before it takes part in the filling.
         outside = np.concatenate([self._first[: self._core], self._first[active:]])
         self.room = float(np.abs(outside - self.fermi).min(initial=1.0)) - _THERMAL * kt
-        self.refinable = self._core > 0 and active < len(fock)
-        self.refinable &= active - self._core < _WIDEST * len(fock)
+        self.refinable = self._core > 0 and active < self.size
+        self.refinable &= active - self._core < _WIDEST * self.size
         self._slack = _ROUNDING  # about how far the orbitals are from orthonormal
 
     @property
@@ -111,7 +114,7 @@ class Spectrum:
         """How far the levels of single basis functions have moved against each other."""
         return float(np.ptp(fock.diagonal() - self._diagonal))
 
-    def sweep(self, fock: np.ndarray, double: bool, goal: float, threshold: float) -> float:
+    def sweep(self, fock: Operator, double: bool, goal: float, threshold: float) -> float:
         """Move towards the orbitals of `fock`. Returns the largest change of the density matrix.
 
         A sweep in float32 aims at an error of `goal`; one in float64 leaves out only what would
@@ -121,7 +124,7 @@ class Spectrum:
         rough, virtual = self._all[:, :active], self._all[:, active:]
         negligible = _NEGLIGIBLE * threshold if double else _ROUNDING
         y = self._active.astype(float, order="F") if double else rough
-        fy = Operator(fock, sparse=metric is not None and metric.overlap.sparse) @ y
+        fy = fock @ y
         sy = y if metric is None else metric.overlap @ y
         self._diagonalise_window(y, fy, sy)
         if double:
@@ -129,7 +132,8 @@ class Spectrum:
         # A sum in float32 drops the many small terms, and would make the norms worse.
         norms = np.einsum("mi,mi->i", y, sy) if double else np.ones(active)
         self._levels[:core] = np.einsum("mi,mi->i", y[:, :core], fy[:, :core]) / norms[:core]
-        self.drift = max(self.shift(fock), float(np.ptp(self._levels[:core] - self._first[:core])))
+        moved = float(np.ptp(self._levels[:core] - self._first[:core]))
+        self.drift = max(self.shift(fock.matrix), moved)
         fy -= sy * self._levels.astype(y.dtype)
         residual = fy.astype(np.float32, copy=False)
         del fy
@@ -210,24 +214,24 @@ class Spectrum:
         columns = self._active[:, core:].copy(order="F")
         return Orbitals(self._levels[core:].copy(), columns, self.filled[core:], core)
 
-    def density(self) -> np.ndarray:
+    def density(self, pattern: Operator | None = None) -> np.ndarray:
+        """The density matrix; with a `pattern`, only where that has elements."""
         held = np.sum(self.filled > 1e-18)
         y = self._active[:, :held]
         if self.filled[held - 1] < 1:
             y = y * np.sqrt(self.filled[:held]).astype(y.dtype)
-        return gram(y, rows=True)
+        return gram(y, rows=True) if pattern is None else pattern.sampled_gram(y)
 
-    def energy_weighted(self, fock: np.ndarray, dm: np.ndarray) -> Callable[[], np.ndarray]:
+    def energy_weighted(self, fock: Operator, dm: np.ndarray) -> Callable[[], np.ndarray]:
         """A function that gives Y f (Y^T F Y) Y^T, for `fock` and `dm` of the last sweep."""
         held = np.sum(self.filled > 1e-18)
         orbitals, roots = self._active[:, :held], np.sqrt(self.filled[:held])
         above = self._levels[:held].max() + 1.0
-        sparse = self.metric is not None and self.metric.overlap.sparse
 
         def compute() -> np.ndarray:
             # Seen from above all levels, the middle has a Cholesky factor, which halves the work.
             y = orbitals.astype(float, copy=False)
-            middle = product(y, Operator(fock, sparse) @ y, "a", -1.0)
+            middle = product(y, fock @ y, "a", -1.0)
             middle.flat[:: held + 1] += above
             factor = lapack.dpotrf(middle, lower=True, overwrite_a=True)[0]
             y = blas.dtrmm(1.0, factor, y * roots, side=1, lower=True, overwrite_b=True)

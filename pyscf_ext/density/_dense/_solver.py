@@ -19,7 +19,7 @@ from pyscf_ext.density._algebra import (
 )
 from pyscf_ext.density._interface import Density, DensitySolver, M, Orbitals, OverlapCache
 
-from ._blas import eigenpairs, gram, product
+from ._blas import Operator, eigenpairs, gram, product
 from ._fermi import entropy, occupations
 from ._refine import Metric, Spectrum
 
@@ -44,8 +44,9 @@ class DenseSolver(DensitySolver):
         kt: the electronic temperature k_B T, in hartree.
         refine: whether calls are the cycles of an SCF. Large arrays are then diagonalised seldom
             and in float32, and their orbitals are refined by matrix products: to `accuracy`, or in
-            float64 to `threshold`. Such a result has a `window`, and no `mo_coeff`. Arrays are
-            trusted to be symmetric. Otherwise each call is LAPACK's divide and conquer in float64.
+            float64 to `threshold`. Such a result has a `window`, and no `mo_coeff`. If `pattern` is
+            the overlap, a draft may leave out its zeros. Arrays are trusted to be symmetric.
+            Otherwise each call is LAPACK's divide and conquer in float64.
     """
 
     def __init__(self, kt: float = 0.0, refine: bool = False) -> None:
@@ -76,7 +77,8 @@ class DenseSolver(DensitySolver):
             if not math.isfinite(fock.trace()):
                 raise ValueError("fock holds NaN or infinity.")
             if len(fock) >= _REFINED_FROM and 0 < nocc < len(fock):
-                result = self._refined(fock, nocc, overlap, threshold, accuracy)
+                sampled = accuracy is not None and pattern is overlap
+                result = self._refined(fock, nocc, overlap, threshold, accuracy, sampled)
                 if result is not None:
                     return result
             return self._diagonalised(fock, nocc, overlap)
@@ -118,6 +120,7 @@ class DenseSolver(DensitySolver):
         overlap: np.ndarray | None,
         threshold: float,
         accuracy: float | None,
+        sampled: bool,
     ) -> Density | None:
         """None if only a diagonalisation in float64 will do."""
         metric = None if overlap is None else self._metric.get(Metric.of, overlap)
@@ -127,25 +130,28 @@ class DenseSolver(DensitySolver):
         if spectrum is not None and not spectrum.suits(fock, metric, nocc, self.kt):
             spectrum = None
         error = math.inf
+        operator = Operator(fock, sparse=metric is not None and metric.overlap.sparse)
         if spectrum is not None and spectrum.refinable:
-            error = _follow(spectrum, fock, threshold, accuracy)
+            error = _follow(spectrum, operator, threshold, accuracy)
         elif spectrum is not None and _needs_double(spectrum, accuracy):
             self._spectrum = spectrum  # it remembers that sweeps are of no use
             return None
         if spectrum is None or error == math.inf:
             del spectrum  # frees the old orbitals first
-            spectrum, error = Spectrum(fock, metric, nocc, self.kt), _NOISE
+            spectrum, error = Spectrum(operator, metric, nocc, self.kt), _NOISE
             if _needs_double(spectrum, accuracy):
-                error = _follow(spectrum, fock, threshold, accuracy)
+                error = _follow(spectrum, operator, threshold, accuracy)
                 spectrum.refinable &= error < math.inf
         self._spectrum = spectrum
         if error == math.inf:
             return None
-        dm, window = spectrum.density(), spectrum.window()
+        draft = error > threshold or not spectrum.double
+        sampled = sampled and draft and metric is not None and operator.same_zeros(metric.overlap)
+        dm, window = spectrum.density(operator if sampled else None), spectrum.window()
         energy = float(blas.ddot(dm.ravel(), fock.ravel()))
-        weighted = spectrum.energy_weighted(fock, dm)
+        weighted = spectrum.energy_weighted(operator, dm)
         result = _result(dm, energy, weighted, window, nocc, spectrum.fermi)
-        result.window, result.draft = window, error > threshold or not spectrum.double
+        result.window, result.draft = window, draft
         return result
 
 
@@ -164,11 +170,9 @@ def _needs_double(spectrum: Spectrum, accuracy: float | None) -> bool:
     return accuracy is None or accuracy < _NOISE * growth
 
 
-def _follow(
-    spectrum: Spectrum, fock: np.ndarray, threshold: float, accuracy: float | None
-) -> float:
+def _follow(spectrum: Spectrum, fock: Operator, threshold: float, accuracy: float | None) -> float:
     """Sweep until the density is as exact as asked. Returns its error; infinity on failure."""
-    goal, shift = max(accuracy or 0.0, threshold), spectrum.shift(fock)
+    goal, shift = max(accuracy or 0.0, threshold), spectrum.shift(fock.matrix)
     if not spectrum.refinable or shift > spectrum.room or _FLOOR * shift > goal:
         return math.inf
     double, before = _needs_double(spectrum, accuracy), math.inf

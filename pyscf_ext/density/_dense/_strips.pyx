@@ -17,6 +17,10 @@ cdef extern from "strips.h" nogil:
     void strips_times_single(int64_t n, const int64_t *start, const int32_t *index,
                              const float *values, const float *x, int64_t width, float *rows,
                              float *out)
+    void strip_gram(int64_t n, int64_t s, const int64_t *start, const int32_t *index,
+                    const double *y, int64_t k, double *out)
+    void strip_gram_single(int64_t n, int64_t s, const int64_t *start, const int32_t *index,
+                           const float *y, int64_t k, double *out)
 
 
 cdef enum:
@@ -75,3 +79,22 @@ def times(const int64_t[::1] start, const int32_t[::1] index, values, x, int thr
                                 <const float *> &given[first, 0], count, <float *> rows,
                                 <float *> &out[first, 0])
     return result
+
+
+def gram(const int64_t[::1] start, const int32_t[::1] index, y, int threads):
+    """Y Y^T in float64 where the strips have elements, and zero elsewhere; `y` is (n, k)."""
+    cdef int64_t n = y.shape[0], size = y.itemsize, strips = start.shape[0] - 1, s
+    cdef int64_t k = (y.shape[1] * size + LINE - 1) // LINE * LINE // size
+    space = np.zeros(strips * STRIP * k * size + LINE, np.uint8)
+    space = space[-space.ctypes.data % LINE :][: len(space) - LINE]
+    rows = space.view(y.dtype).reshape(-1, k)[:n, : y.shape[1]]
+    for s in range(0, y.shape[1], LINE):  # so many columns are transposed within the cache
+        rows[:, s : s + LINE] = y[:, s : s + LINE]
+    cdef const unsigned char[::1] given = space
+    cdef double[:, ::1] out = np.zeros((n, n))
+    for s in prange(strips, nogil=True, num_threads=threads, schedule="dynamic", chunksize=8):
+        if size == 8:
+            strip_gram(n, s, &start[0], &index[0], <const double *> &given[0], k, &out[0, 0])
+        else:
+            strip_gram_single(n, s, &start[0], &index[0], <const float *> &given[0], k, &out[0, 0])
+    return np.asarray(out)

@@ -7,7 +7,6 @@ this repository; the coordinates of MOPAC's test Crambin_1SCF were used.
 import os
 import resource
 import sys
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -32,8 +31,7 @@ DESCREENING = {"H": 0.85, "C": 0.72, "N": 0.79, "O": 0.85, "S": 0.96}
 SETTINGS = (
     "Seconds for the energy and the forces, with charges converged to 1e-6 and otherwise default"
     " options. Ours start from a new object in a running Python, which keeps the parameter tables"
-    " of its first run; DFTB+ is a process, and reads them each time. The two programs"
-    " convert ångström with different bohrs, which makes up most of the difference in the energy."
+    " of its first run; DFTB+ is a process, and reads them each time."
 )
 
 
@@ -116,7 +114,7 @@ def theirs(program: str, case: Case, mol: gto.MoleBase) -> _dftbplus.Result:
     return _dftbplus.run(program, mol, case.params, "\n".join(lines))
 
 
-def beside_dftbplus(title: str, cases: list[Case], once: bool) -> None:
+def beside_dftbplus(title: str, cases: list[Case], repeat: int = 3) -> None:
     if not (program := _common.find_peer("dftb+", "DFTBPLUS")):
         return
     # DFTB+ keeps large arrays on its stack.
@@ -127,8 +125,7 @@ def beside_dftbplus(title: str, cases: list[Case], once: bool) -> None:
         if (mol := load(case)) is None:
             continue
         works = {"ours": partial(ours, case, mol), "peer": partial(theirs, program, case, mol)}
-        slow = once and mol.natm > 180
-        mine, peer = _common.alternate(works, 3 if once else 5, ["peer"] * slow).values()
+        mine, peer = _common.alternate(works, repeat).values()
         (mf, gradient), (tags, cycles) = mine.result, peer.result
         rows.append(
             [
@@ -185,38 +182,11 @@ def scanner_steps() -> None:
     )
 
 
-def solvated() -> None:
-    ours(MOLECULES[2], load(MOLECULES[2]), "local")  # loads the kernels and the parameters
-    rows = []
-    for name, make, repeat in SOLVATED:
-        mol = build(*make(repeat))
-        start = time.process_time()
-        mf = ours(Case(name, ""), mol)[0]
-        seconds = time.process_time() - start
-        figures = map(_common.digits, (seconds, 1e3 * seconds / mol.natm))
-        rows.append([name, mol.natm, mf.solver_used, mf.cycles, *figures])
-        print(*rows[-1], file=sys.stderr, flush=True)
-        del mf
-    _common.report(
-        "DFTB: a solvated peptide",
-        "Processor time of one run for the energy and the forces of a periodic box, with mio-1-1"
-        " and default options.",
-        _common.table(["System", "Atoms", "Solver", "Cycles", "Seconds", "ms / atom"], rows),
-    )
-
-
-SOLVATED = [
-    ("Water", samples.water_box, (2, 2, 2)),
-    ("Peptide in water", samples.solvated_peptide, (2, 2, 2)),
-    ("Peptide in water", samples.solvated_peptide, (4, 4, 5)),
-]
-
 if __name__ == "__main__":
     _common.main(
-        molecules=partial(beside_dftbplus, "DFTB: molecules", MOLECULES, False),
-        materials=partial(beside_dftbplus, "DFTB: a helix and materials", MATERIALS, True),
-        vacuum=partial(beside_dftbplus, "DFTB: crambin in vacuum", PROTEINS[:1], True),
-        dielectric=partial(beside_dftbplus, "DFTB: crambin in a dielectric", PROTEINS[1:], True),
+        molecules=partial(beside_dftbplus, "DFTB: molecules", MOLECULES, 5),
+        materials=partial(beside_dftbplus, "DFTB: a helix and materials", MATERIALS),
+        vacuum=partial(beside_dftbplus, "DFTB: crambin in vacuum", PROTEINS[:1]),
+        dielectric=partial(beside_dftbplus, "DFTB: crambin in a dielectric", PROTEINS[1:]),
         scanner=scanner_steps,
-        solvated=solvated,
     )

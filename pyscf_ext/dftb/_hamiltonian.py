@@ -1,6 +1,6 @@
 """The DFTB Hamiltonian at one geometry."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -35,14 +35,36 @@ class TightBinding(ChargeHamiltonian):
         else:
             pairs = basis.pairs(geometry, integrals.tables.cutoffs, species)
         self._two_centre = TwoCentre(integrals, species, pairs, basis)
+        self._core, self.overlap = self._two_centre.matrices()
         if self._two_centre.too_close:
             integrals.check_distances(geometry, species)
-        self.core, self.overlap = self._two_centre.core, self._two_centre.overlap
         self.pattern = self.overlap
+
+    @property
+    def core(self) -> Matrix:
+        if self._core is None:
+            self._core = self._two_centre.matrices()[0]
+        return self._core
+
+    def release(self) -> None:
+        super().release()
+        self._core = None
 
     def on_basis(self, basis: Basis) -> "TightBinding":
         return TightBinding(self.geometry, basis, self.nspin, self.parametrisation, ())
 
     def matrix_derivatives(self, of_core: Matrix, of_overlap: Matrix) -> Derivatives:
         rows: np.ndarray = self.basis.domain.sum(self._two_centre.derivatives(of_core, of_overlap))
+        return rows[:-3], rows[-3:]
+
+    def band_derivatives(
+        self, dms: Sequence[Matrix], edms: Sequence[Matrix], felt: Sequence[np.ndarray]
+    ) -> Derivatives:
+        if self.basis.dense:
+            return super().band_derivatives(dms, edms, felt)
+        own = (self.overlap.indptr, self.overlap.indices)
+        if not all(all(map(np.array_equal, (m.indptr, m.indices), own)) for m in (*dms, *edms)):
+            raise ValueError("The gradient needs both density matrices on the overlap's pattern.")
+        parts = list(map(self._two_centre.band_derivatives, dms, edms, felt))
+        rows: np.ndarray = self.basis.domain.sum(np.sum(parts, axis=0))
         return rows[:-3], rows[-3:]

@@ -98,25 +98,27 @@ class Integrals:
 
 
 class TwoCentre:
-    """H0 and S of one geometry, as `core` and `overlap`, on one pattern.
-
-    `pairs` may go beyond the tables. If they are `too_close` for them, the matrices mean nothing.
-    """
+    """H0 and S of one geometry, and their derivatives. `pairs` may go beyond the tables."""
 
     def __init__(
         self, integrals: Integrals, species: np.ndarray, pairs: Pairs, basis: Basis
     ) -> None:
         self._arguments = integrals.tables, integrals.highest, species, pairs
-        self._basis, self._pairs = basis, pairs
-        self.core = basis.zeros(pairs)
-        h = basis.values(self.core)
+        self._integrals, self._basis, self._pairs = integrals, basis, pairs
+
+    def matrices(self) -> Sequence[Matrix]:
+        """H0 and S, on one pattern. If then the pairs are `too_close`, they mean nothing."""
+        basis, pairs, integrals = self._basis, self._pairs, self._integrals
+        core = basis.zeros(pairs)
+        h = basis.values(core)
         s = np.zeros(len(h))
-        kernel = _slako.TwoCentre(*self._arguments, basis.locate(self.core, pairs))
+        kernel = _slako.TwoCentre(*self._arguments, basis.locate(core, pairs))
         close = kernel.build(integrals.energies, integrals.shortest, h, s, pairs_threads(pairs))
         self.too_close = bool(basis.domain.sum(float(close)))
-        self.overlap = basis.with_values(self.core, s)
         # The places of a large system take as much memory as a matrix.
         self._kernel = kernel if basis.dense else None
+        del kernel
+        return basis.stored(core, basis.with_values(core, s))
 
     def derivatives(self, of_core: Matrix, of_overlap: Matrix) -> np.ndarray:
         """This rank's gradient of sum(of_core * H0 + of_overlap * S), and below it the virial."""
@@ -124,3 +126,11 @@ class TwoCentre:
         kernel = self._kernel or _slako.TwoCentre(*self._arguments, basis.locate(of_core, pairs))
         weights = basis.values(of_core), basis.values(of_overlap)
         return kernel.gradient(*weights, pairs_threads(pairs)).sum(axis=0)
+
+    def band_derivatives(self, dm: Matrix, edm: Matrix, v: np.ndarray) -> np.ndarray:
+        """`derivatives` for the weights dm and dm (v_m + v_n) / 2 - edm, which it never forms.
+
+        Both are block matrices on the pattern of H0, and `v` is (nao,).
+        """
+        kernel = _slako.BandForces(*self._arguments)
+        return kernel.of(dm, edm, v, self._basis, pairs_threads(self._pairs)).sum(axis=0)

@@ -18,6 +18,7 @@ from libc.math cimport exp, fabs, sqrt
 from libc.stdint cimport int32_t, int64_t
 
 from pyscf_ext.semiempirical.radial.tables cimport Table, piece, slope, value
+from pyscf_ext.sparse._blocks cimport Blocks, element, find_block, size_of, stored_view
 
 cdef enum:
     ORBITALS = 9
@@ -32,6 +33,11 @@ cdef struct Bond:
     double u[3]
     double a[ORBITALS]
     double g[ORBITALS][3]
+
+
+cdef struct Weights:  # of the elements of H0 and S between two atoms, and of their mirror images
+    double h[ORBITALS][ORBITALS]
+    double s[ORBITALS][ORBITALS]
 
 
 cdef inline double dot(const double *x, const double *y) noexcept nogil:
@@ -83,14 +89,15 @@ cdef class TwoCentre:
     cdef const int64_t[::1] start, upper, lower, onsite, stride
     cdef const double[:, ::1] positions, cutoffs
 
-    def __init__(self, tables, highest, species, pairs, places):
+    def __init__(self, tables, highest, species, pairs, places=None):
         self.index, self.data = tables.index, tables.data
         self.cutoffs = tables.cutoffs
         self.highest, self.species = highest, species
         self.start, self.image = pairs.start, pairs.image
         self.positions, self.atom = pairs.positions, pairs.atom
-        self.upper, self.lower = places.upper, places.lower
-        self.onsite, self.stride = places.onsite, places.stride
+        if places is not None:
+            self.upper, self.lower = places.upper, places.lower
+            self.onsite, self.stride = places.onsite, places.stride
 
     cdef double add_pair(self, int64_t i, int64_t p, double *h, double *s) noexcept nogil:
         """Returns the distance."""
@@ -130,12 +137,23 @@ cdef class TwoCentre:
                 c += 2 * (min(l1, l2) + 1)
         return bond.r
 
+    cdef void fetch(
+        self, int64_t i, int64_t p, const double *of_h, const double *of_s, Weights *w
+    ) noexcept nogil:
+        cdef int64_t m, n, up, down, j = self.atom[self.image[p]]
+        cdef int rows = self.highest[self.species[i]] + 1, cols = self.highest[self.species[j]] + 1
+        for m in range(rows * rows):
+            for n in range(cols * cols):
+                up = self.upper[p] + m * self.stride[j] + n
+                down = self.lower[p] + n * self.stride[i] + m
+                w.h[m][n], w.s[m][n] = of_h[up] + of_h[down], of_s[up] + of_s[down]
+
     cdef double derivatives(
         self, int64_t i, int64_t p, const Bond *bond, const double *coefficients, double t,
-        const double *of_h, const double *of_s, double *turn,
+        const Weights *w, double *turn,
     ) noexcept nogil:
         """Return the derivative with respect to r; put that with respect to u in `turn`."""
-        cdef int64_t j = self.atom[self.image[p]], up, down
+        cdef int64_t j = self.atom[self.image[p]]
         cdef int top1 = self.highest[self.species[i]], top2 = self.highest[self.species[j]]
         cdef const Table *table = &self.index[self.species[i], self.species[j]]
         cdef double radial[COLUMNS]
@@ -152,9 +170,7 @@ cdef class TwoCentre:
             for l2 in range(top2 + 1):
                 for m in range(l1 * l1, (l1 + 1) * (l1 + 1)):
                     for n in range(l2 * l2, (l2 + 1) * (l2 + 1)):
-                        up = self.upper[p] + m * self.stride[j] + n
-                        down = self.lower[p] + n * self.stride[i] + m
-                        wh, ws = of_h[up] + of_h[down], of_s[up] + of_s[down]
+                        wh, ws = w.h[m][n], w.s[m][n]
                         stretch += (wh * dc[0] + ws * dc[1]) * bond.a[m] * bond.a[n]
                         factor = wh * c[0] + ws * c[1]
                         from_m = factor * bond.a[n] * (ROOT3 if l1 == 2 else 1)
@@ -180,12 +196,14 @@ cdef class TwoCentre:
         cdef int64_t j = self.atom[self.image[p]]
         cdef const Table *table = &self.index[self.species[i], self.species[j]]
         cdef Bond bond
+        cdef Weights w
         cdef double turn[3]
         cdef double t, step = 0, force, other = 0
         cdef int k, m, top = max(self.highest[self.species[i]], self.highest[self.species[j]])
         orient(&bond, &self.positions[i, 0], &self.positions[self.image[p], 0], top)
         if bond.r >= self.cutoffs[self.species[i], self.species[j]]:
             return
+        self.fetch(i, p, of_h, of_s, &w)
         cdef const double *here = piece(table, &self.data[0], bond.r, &t)
         # The interpolation has a kink at each row of the table. Right beside one, the slopes of
         # both sides count as they do in a central difference, so that the force is continuous.
@@ -196,8 +214,8 @@ cdef class TwoCentre:
             beyond = piece(table, &self.data[0], bond.r + step, &t_beyond)
         if beyond != here:
             t_beyond -= step * table.density
-            other = self.derivatives(i, p, &bond, beyond, t_beyond, of_h, of_s, turn)
-        cdef double stretch = self.derivatives(i, p, &bond, here, t, of_h, of_s, turn)
+            other = self.derivatives(i, p, &bond, beyond, t_beyond, &w, turn)
+        cdef double stretch = self.derivatives(i, p, &bond, here, t, &w, turn)
         for k in range(3):
             force = stretch * bond.u[k] + (turn[k] - dot(turn, bond.u) * bond.u[k]) / bond.r
             step = DIFFERENCE_STEP * fabs(bond.u[k])
@@ -237,6 +255,37 @@ cdef class TwoCentre:
                     i, p, &of_h[0], &of_s[0], &out[threadid(), 0, 0], &out[threadid(), natm, 0]
                 )
         return result
+
+
+cdef class BandForces(TwoCentre):
+    """Takes its weights from block matrices as they are, packed or not, and so needs no places."""
+
+    cdef Blocks dm, edm
+    cdef const int32_t[::1] block
+    cdef const int64_t[::1] offset, first
+    cdef const double[::1] v
+
+    cdef void fetch(
+        self, int64_t i, int64_t p, const double *of_h, const double *of_s, Weights *w
+    ) noexcept nogil:
+        cdef int64_t m, n, e, j = self.atom[self.image[p]]
+        cdef int rows = self.highest[self.species[i]] + 1, cols = self.highest[self.species[j]] + 1
+        cdef int64_t q = find_block(self.dm.indptr, self.dm.indices, self.block[i], self.block[j])
+        cdef int64_t size = size_of(&self.dm, self.block[i], q)
+        cdef double density, shift
+        for m in range(rows * rows):
+            for n in range(cols * cols):
+                e = (self.offset[i] + m) * self.dm.col_sizes[self.block[j]] + self.offset[j] + n
+                density = element(&self.dm, q, size, e)
+                shift = self.v[self.first[i] + m] + self.v[self.first[j] + n]
+                w.h[m][n] = 2 * density
+                w.s[m][n] = shift * density - 2 * element(&self.edm, q, size, e)
+
+    def of(self, dm, edm, v, basis, int threads):
+        """`gradient` for of_h = dm and of_s = dm (v_m + v_n) / 2 - edm, on the pattern of H0."""
+        self.dm, self.edm, self.v = stored_view(dm), stored_view(edm), v
+        self.block, self.offset, self.first = basis.block, basis.offset, basis.first
+        return self.gradient(v, v, threads)
 
 
 def repulsion(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cython.parallel cimport prange
+from cython.parallel cimport prange, threadid
 from libc.math cimport fabs, sqrt
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy, memset
@@ -11,7 +11,8 @@ cdef extern from *:
     void prefetch "__builtin_prefetch"(const void *address) nogil
 
 # A "source" is where a block's data start in another array: ABSENT for a block of zeros, and
-# -2 - start for a block that is stored there transposed.
+# -2 - start for a block that is stored there transposed. A "position" is the same, with the number
+# of a block of another matrix in place of its start.
 cdef enum:
     ABSENT = -1
 
@@ -100,8 +101,8 @@ def append_rows(
 
 
 def transposed_pattern(matrix):
-    """indptr, indices and sources of the transpose."""
-    cdef Blocks a = view_of(matrix)
+    """indptr, indices and positions of the transpose."""
+    cdef Blocks a = stored_view(matrix)
     cdef int64_t i, j, p, count = a.indptr[a.nrow]
     indptr = np.zeros(a.ncol + 1, np.int64)
     cdef int64_t[::1] cursor = indptr
@@ -111,12 +112,59 @@ def transposed_pattern(matrix):
     cursor = indptr.copy()
     result = indptr, np.empty(count, np.int32), np.empty(count, np.int64)
     cdef int32_t[::1] indices = result[1]
-    cdef int64_t[::1] sources = result[2]
+    cdef int64_t[::1] positions = result[2]
     for i in range(a.nrow):
         for p in range(a.indptr[i], a.indptr[i + 1]):
             j = a.indices[p]
-            indices[cursor[j]], sources[cursor[j]] = i, -2 - a.offsets[p]
+            indices[cursor[j]], positions[cursor[j]] = i, -2 - p
             cursor[j] += 1
+    return result
+
+
+def symmetric_pattern(upper):
+    """indptr, indices and positions of the symmetric matrix with this upper triangle."""
+    cdef Blocks a = stored_view(upper)
+    cdef int64_t i, j, p
+    indptr = np.zeros(a.nrow + 1, np.int64)
+    cdef int64_t[::1] cursor = indptr
+    for i in range(a.nrow):
+        cursor[i + 1] += a.indptr[i + 1] - a.indptr[i]
+        for p in range(a.indptr[i], a.indptr[i + 1]):
+            cursor[a.indices[p] + 1] += a.indices[p] != i
+    np.cumsum(indptr, out=indptr)
+    cursor = indptr.copy()
+    result = indptr, np.empty(cursor[a.nrow], np.int32), np.empty(cursor[a.nrow], np.int64)
+    cdef int32_t[::1] indices = result[1]
+    cdef int64_t[::1] positions = result[2]
+    for i in range(a.nrow):
+        for p in range(a.indptr[i], a.indptr[i + 1]):
+            j = a.indices[p]
+            indices[cursor[i]], positions[cursor[i]] = j, p
+            cursor[i] += 1
+            if j != i:
+                indices[cursor[j]], positions[cursor[j]] = i, -2 - p
+                cursor[j] += 1
+    return result
+
+
+def picked_norms(const float[::1] norms, const int64_t[::1] positions):
+    """The norms at `positions`, none of which is absent."""
+    result = np.empty(positions.shape[0], np.float32)
+    cdef float[::1] out = result
+    cdef int64_t q
+    for q in range(positions.shape[0]):
+        out[q] = norms[max(positions[q], -2 - positions[q])]
+    return result
+
+
+def row_squares(const int64_t[::1] indptr, const float[::1] norms):
+    """The sum of the squared norms in each row."""
+    result = np.zeros(indptr.shape[0] - 1)
+    cdef double[::1] out = result
+    cdef int64_t i, p
+    for i in range(out.shape[0]):
+        for p in range(indptr[i], indptr[i + 1]):
+            out[i] += <double>norms[p] * norms[p]
     return result
 
 
@@ -166,10 +214,10 @@ def larger_weights(
 
 
 def locate(matrix, const int64_t[::1] indptr, const int32_t[::1] indices, int threads):
-    """The source in `matrix` of each block of another pattern."""
-    cdef Blocks a = view_of(matrix)
+    """The position in `matrix` of each block of another pattern."""
+    cdef Blocks a = stored_view(matrix)
     result = np.empty(indices.shape[0], np.int64)
-    cdef int64_t[::1] sources = result
+    cdef int64_t[::1] positions = result
     cdef int64_t i, p, q
     for i in prange(a.nrow, nogil=True, schedule="static", chunksize=64, num_threads=threads):
         p = a.indptr[i]
@@ -177,20 +225,25 @@ def locate(matrix, const int64_t[::1] indptr, const int32_t[::1] indices, int th
             while p < a.indptr[i + 1] and a.indices[p] < indices[q]:
                 p = p + 1
             if p < a.indptr[i + 1] and a.indices[p] == indices[q]:
-                sources[q] = a.offsets[p]
+                positions[q] = p
             else:
-                sources[q] = ABSENT
+                positions[q] = ABSENT
     return result
 
 
+ctypedef fused real:
+    float
+    double
+
+
 cdef inline void copy_block(
-    double *out, int64_t m, int64_t n, const double *data, int64_t source
+    real *out, int64_t m, int64_t n, const real *data, int64_t source
 ) noexcept nogil:
     cdef int64_t r, c
     if source >= 0:
-        memcpy(out, data + source, m * n * sizeof(double))
+        memcpy(out, data + source, m * n * sizeof(real))
     elif source == ABSENT:
-        memset(out, 0, m * n * sizeof(double))
+        memset(out, 0, m * n * sizeof(real))
     else:
         data += -2 - source
         for r in range(m):
@@ -217,20 +270,69 @@ def gather(matrix, const double[::1] data, const int64_t[::1] sources, int threa
             )
 
 
+def picked_starts(
+    source, const int32_t[::1] row_sizes, const int32_t[::1] col_sizes, const int64_t[::1] indptr,
+    const int32_t[::1] indices, const int64_t[::1] positions,
+):
+    """`block_offsets` for the blocks of `source` at `positions`, in the format that they have."""
+    cdef Blocks a = stored_view(source)
+    result = np.zeros(indices.shape[0] + 1, np.int64)
+    cdef int64_t[::1] starts = result
+    cdef int64_t i, p, q
+    for i in range(row_sizes.shape[0]):
+        for q in range(indptr[i], indptr[i + 1]):
+            p = max(positions[q], -2 - positions[q])
+            if p == ABSENT:
+                starts[q + 1] = starts[q] + <int64_t>row_sizes[i] * col_sizes[indices[q]]
+            else:
+                starts[q + 1] = starts[q] + a.offsets[p + 1] - a.offsets[p]
+    return result
+
+
+cdef void pick_row(
+    const Blocks *a, const Blocks *b, int64_t i, const int64_t *positions
+) noexcept nogil:
+    cdef int64_t p, q, n, source, at, m = a.row_sizes[i], last = a.indptr[a.nrow] - 1
+    for q in range(a.indptr[i], a.indptr[i + 1]):
+        p, n, at = positions[q], a.col_sizes[a.indices[q]], a.offsets[q]
+        source = b.offsets[p] if p >= 0 else ABSENT if p == ABSENT else -2 - b.offsets[-2 - p]
+        p = positions[min(q + 6, last)]
+        p = b.offsets[max(p, -2 - p, 0)]
+        if not a.words:
+            prefetch_block(b.data, p)
+            copy_block[double](a.data + at, m, n, b.data, source)
+            continue
+        prefetch(b.words + p)
+        prefetch(b.words + p + 16)
+        copy_block[float](a.words + at, m, n, b.words, source)
+        if a.offsets[q + 1] - at > m * n:
+            copy_block[float](a.words + at + m * n, m, n, b.words + m * n, source)
+
+
+def pick(matrix, source, const int64_t[::1] positions, int threads):
+    """Fill `matrix`, laid out by `picked_starts`, with the blocks of `source` at `positions`."""
+    cdef Blocks a = stored_view(matrix), b = stored_view(source)
+    cdef int64_t i
+    if positions.shape[0]:
+        for i in prange(a.nrow, nogil=True, schedule="guided", num_threads=threads):
+            pick_row(&a, &b, i, &positions[0])
+
+
 cdef inline void add_scaled(double *out, const double *x, int64_t n, double alpha) noexcept nogil:
     cdef int64_t e
     for e in range(n):
         out[e] += alpha * x[e]
 
 
-cdef void add_row(const Blocks *a, const Blocks *b, int64_t i, double alpha) noexcept nogil:
-    cdef int64_t q, p = a.indptr[i]
+cdef void add_row(
+    const Blocks *a, const Blocks *b, int64_t i, double alpha, double *buffer
+) noexcept nogil:
+    cdef int64_t q, size, p = a.indptr[i]
     for q in range(b.indptr[i], b.indptr[i + 1]):
         while a.indices[p] < b.indices[q]:
             p += 1
-        add_scaled(
-            a.data + a.offsets[p], b.data + b.offsets[q], a.offsets[p + 1] - a.offsets[p], alpha
-        )
+        size = a.offsets[p + 1] - a.offsets[p]
+        add_scaled(a.data + a.offsets[p], load(b, q, size, buffer), size, alpha)
 
 
 def combine(matrix, const double[::1] coefficients, terms, int threads):
@@ -238,15 +340,16 @@ def combine(matrix, const double[::1] coefficients, terms, int threads):
     cdef Blocks a = view_of(matrix)
     cdef char[::1] storage = np.empty(len(terms) * sizeof(Blocks), np.int8)
     cdef Blocks *views = <Blocks *>&storage[0]
+    cdef double[:, ::1] buffers = block_buffers(matrix, threads)
     cdef int64_t i, t, first
     for t in range(coefficients.shape[0]):
-        views[t] = view_of(terms[t])
+        views[t] = stored_view(terms[t])
     for i in prange(a.nrow, nogil=True, schedule="guided", num_threads=threads):
         first = a.offsets[a.indptr[i]]
         memset(a.data + first, 0, (a.offsets[a.indptr[i + 1]] - first) * sizeof(double))
         for t in range(coefficients.shape[0]):
             if coefficients[t]:
-                add_row(&a, views + t, i, coefficients[t])
+                add_row(&a, views + t, i, coefficients[t], &buffers[threadid(), 0])
 
 
 def scatter(matrix, const int64_t[::1] rows, const int64_t[::1] cols, const double[::1] data):
@@ -275,21 +378,25 @@ cdef inline double inner(const double *x, const double *y, int64_t n) noexcept n
 
 
 def block_norms(matrix, int threads):
-    cdef Blocks a = view_of(matrix)
+    cdef Blocks a = stored_view(matrix)
+    cdef double[:, ::1] buffers = block_buffers(matrix, threads)
     result = np.empty(a.indptr[a.nrow])
     cdef double[::1] norms = result
     cdef const double *x
     cdef int64_t i, p
     for i in prange(a.nrow, nogil=True, schedule="guided", num_threads=threads):
         for p in range(a.indptr[i], a.indptr[i + 1]):
-            x = a.data + a.offsets[p]
-            norms[p] = sqrt(inner(x, x, <int64_t>a.row_sizes[i] * a.col_sizes[a.indices[p]]))
+            x = load(&a, p, size_of(&a, i, p), &buffers[threadid(), 0])
+            norms[p] = sqrt(inner(x, x, size_of(&a, i, p)))
     return result
 
 
 cdef void dot_row(
-    const Blocks *a, const Blocks *b, int64_t i, double *out, bint by_orbital
+    const Blocks *a, const Blocks *b, int64_t i, double *out, bint by_orbital, double *of_a,
+    double *of_b,
 ) noexcept nogil:
+    cdef const double *x
+    cdef const double *y
     cdef int64_t p, r, n, q = b.indptr[i], end = b.indptr[i + 1], m = a.row_sizes[i]
     for p in range(a.indptr[i], a.indptr[i + 1]):
         while q < end and b.indices[q] < a.indices[p]:
@@ -297,31 +404,35 @@ cdef void dot_row(
         if q == end or b.indices[q] != a.indices[p]:
             continue
         n = a.col_sizes[a.indices[p]] * (1 if by_orbital else m)
+        x, y = load(a, p, size_of(a, i, p), of_a), load(b, q, size_of(a, i, p), of_b)
         for r in range(m if by_orbital else min(m, 1)):
-            out[r] += inner(a.data + a.offsets[p] + r * n, b.data + b.offsets[q] + r * n, n)
+            out[r] += inner(x + r * n, y + r * n, n)
 
 
 def row_dots(first, second, bint by_orbital, int threads):
     """sum_j a_ij b_ij for each row; without `by_orbital` a block row's sum is in its first row."""
-    cdef Blocks a = view_of(first), b = view_of(second)
+    cdef Blocks a = stored_view(first), b = stored_view(second)
+    cdef double[:, ::1] buffers = block_buffers(first, 2 * threads)
     cdef const int64_t[::1] starts = first.row_starts
     result = np.zeros(starts[a.nrow] + 1)
     cdef double[::1] out = result
-    cdef int64_t i
+    cdef int64_t i, t
     for i in prange(a.nrow, nogil=True, schedule="guided", num_threads=threads):
-        dot_row(&a, &b, i, &out[starts[i]], by_orbital)
+        t = 2 * threadid()
+        dot_row(&a, &b, i, &out[starts[i]], by_orbital, &buffers[t, 0], &buffers[t + 1, 0])
     return result[:starts[a.nrow]]
 
 
 cdef void apply_row(
-    const Blocks *a, int64_t i, const int64_t *starts, const double *vector, double *out
+    const Blocks *a, int64_t i, const int64_t *starts, const double *vector, double *out,
+    double *buffer,
 ) noexcept nogil:
     """out += (row i) vector; with no vector, the sums of absolute values."""
     cdef int64_t p, r, c, n
     cdef const double *block
     cdef double total
     for p in range(a.indptr[i], a.indptr[i + 1]):
-        n, block = a.col_sizes[a.indices[p]], a.data + a.offsets[p]
+        n, block = a.col_sizes[a.indices[p]], load(a, p, size_of(a, i, p), buffer)
         for r in range(a.row_sizes[i]):
             if vector:
                 total = inner(block + r * n, vector + starts[a.indices[p]], n)
@@ -334,7 +445,8 @@ cdef void apply_row(
 
 def apply(matrix, const double[::1] vector, int threads):
     """matrix @ vector; for None, the sum of absolute values in each row."""
-    cdef Blocks a = view_of(matrix)
+    cdef Blocks a = stored_view(matrix)
+    cdef double[:, ::1] buffers = block_buffers(matrix, threads)
     cdef const int64_t[::1] rows = matrix.row_starts, cols = matrix.col_starts
     cdef const double *x = NULL
     if vector is not None and vector.shape[0]:
@@ -343,5 +455,5 @@ def apply(matrix, const double[::1] vector, int threads):
     cdef double[::1] out = result
     cdef int64_t i
     for i in prange(a.nrow, nogil=True, schedule="guided", num_threads=threads):
-        apply_row(&a, i, &cols[0], x, &out[rows[i]])
+        apply_row(&a, i, &cols[0], x, &out[rows[i]], &buffers[threadid(), 0])
     return result[:rows[a.nrow]]

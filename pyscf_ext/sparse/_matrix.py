@@ -11,10 +11,11 @@ from pyscf_ext import _checks
 from pyscf_ext._native import load_kernel, num_threads
 from pyscf_ext.geometry import BLOCK_SIZE
 
-from ._storage import BlockStorage, starts_of
+from ._storage import BlockStorage, Packed, starts_of
 from .product import Recipe, Term, evaluate
 
 _blocks = load_kernel("pyscf_ext.sparse._blocks")
+_packed = load_kernel("pyscf_ext.sparse._packed")
 
 SCREEN_RATIO = 0.01  # the default screen, in units of the threshold
 
@@ -205,6 +206,14 @@ class BlockMatrix(BlockStorage):
         """alpha self + beta b, without the blocks whose norm is under `threshold`."""
         return self.combine([alpha, beta], [self, b], threshold)
 
+    def add_weighted(self, b: "BlockMatrix", v: np.ndarray) -> "BlockMatrix":
+        """Unchecked: self_mn + b_mn (v_m + v_n), for a packed matrix and b on its pattern."""
+        assert self.packed is not None
+        blocks = self.row_sizes, self.col_sizes, self.indptr, self.indices
+        result = self.unchecked(*blocks, *Packed.unset(self.packed.starts))
+        _packed.add_weighted(self, b, v, result, num_threads())
+        return result
+
     def scaled(self, alpha: float, shift: float = 0.0) -> "BlockMatrix":
         """alpha self + shift I."""
         self.verify()
@@ -215,16 +224,11 @@ class BlockMatrix(BlockStorage):
             result.data[self._diagonal_elements()[1]] += shift
         return result
 
-    def _gathered(self, like: "BlockMatrix", sources: np.ndarray) -> "BlockMatrix":
-        _blocks.gather(like, self.data, sources, num_threads())
-        return like
-
     @property
     def T(self) -> "BlockMatrix":
         """The transpose, as a new matrix."""
-        indptr, indices, sources = _blocks.transposed_pattern(self)
-        result = self.unchecked(self.col_sizes, self.row_sizes, indptr, indices)
-        return self._gathered(result, sources)
+        indptr, indices, positions = _blocks.transposed_pattern(self)
+        return self.picked((self.col_sizes, self.row_sizes, indptr, indices), positions)
 
     def select(self, mask: ArrayLike) -> "BlockMatrix":
         """The stored blocks for which `mask`, (nblocks,) bool, is true."""
@@ -234,8 +238,7 @@ class BlockMatrix(BlockStorage):
             raise ValueError(f"mask must be {self.nblocks} booleans, one for each stored block.")
         kept = np.flatnonzero(mask)
         indptr = np.searchsorted(kept, self.indptr).astype(np.int64)
-        result = self.unchecked(self.row_sizes, self.col_sizes, indptr, self.indices[kept])
-        return self._gathered(result, self.offsets[kept])
+        return self.picked((self.row_sizes, self.col_sizes, indptr, self.indices[kept]), kept)
 
     def filtered(self, threshold: float) -> "BlockMatrix":
         """Without the blocks whose norm is under `threshold`."""
@@ -246,27 +249,36 @@ class BlockMatrix(BlockStorage):
         """Exactly the blocks of `pattern`: zeros where this matrix has none."""
         self.verify()
         _require_blocks(pattern, "pattern", self.row_sizes, self.col_sizes)
-        sources = _blocks.locate(self, pattern.indptr, pattern.indices, num_threads())
-        return self._gathered(pattern._holding(np.empty(pattern.offsets[-1])), sources)
+        positions = _blocks.locate(self, pattern.indptr, pattern.indices, num_threads())
+        if self.packed is None and pattern.packed is None:  # the two can share their offsets
+            result = pattern._holding(np.empty(pattern.offsets[-1]))
+            _blocks.pick(result, self, positions, num_threads())
+            return result
+        blocks = self.row_sizes, self.col_sizes, pattern.indptr, pattern.indices
+        return self.picked(blocks, positions)
+
+    def _diagonal_part(self) -> "BlockMatrix":
+        """A copy of the stored diagonal blocks."""
+        positions = self._diagonal_blocks()
+        stored = positions >= 0
+        pattern = starts_of(stored), np.flatnonzero(stored).astype(np.int32)
+        return self.picked((self.row_sizes, self.col_sizes, *pattern), positions[stored])
 
     def map_diagonal(self, function: Callable[[np.ndarray], np.ndarray]) -> "BlockMatrix":
         """The stored diagonal blocks alone, after `function` on each stack (count, m, m)."""
-        sources = self._diagonal_blocks()
-        stored = sources >= 0
-        indices = np.flatnonzero(stored).astype(np.int32)
-        result = self.unchecked(self.row_sizes, self.col_sizes, starts_of(stored), indices)
-        sizes = self.row_sizes[stored]
+        result = self._diagonal_part()
+        sizes = self.row_sizes[result.indices]
         for m in np.unique(sizes[sizes > 0]):
-            within = np.arange(m * m).reshape(m, m)
-            stack = self.data[sources[stored][sizes == m, None, None] + within]
-            result.data[result.offsets[:-1][sizes == m, None, None] + within] = function(stack)
+            places = result.offsets[:-1][sizes == m, None, None] + np.arange(m * m).reshape(m, m)
+            result.data[places] = function(result.data[places])
         return result
 
     def diagonal(self) -> np.ndarray:
         """The diagonal elements."""
-        stored, places = self._diagonal_elements()
+        part = self if self.packed is None else self._diagonal_part()
+        stored, places = part._diagonal_elements()
         diagonal = np.zeros(self.shape[0])
-        diagonal[stored] = self.data[places]
+        diagonal[stored] = part.data[places]
         return diagonal
 
     def trace(self) -> float:

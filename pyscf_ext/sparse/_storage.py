@@ -1,7 +1,7 @@
 """The arrays of a block-sparse matrix: construction, checks and conversion."""
 
 from functools import cached_property
-from typing import TypeAlias, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -14,11 +14,30 @@ from ._grouping import consecutive_blocks
 
 _blocks = load_kernel("pyscf_ext.sparse._blocks")
 _formats = load_kernel("pyscf_ext.sparse._formats")
+_packed = load_kernel("pyscf_ext.sparse._packed")
 
 Self = TypeVar("Self", bound="BlockStorage")
 SciPyMatrix: TypeAlias = scipy.sparse.sparray | scipy.sparse.spmatrix
 
 _PATTERN = "row_sizes", "col_sizes", "indptr", "indices", "offsets"
+SPARE_WORDS = 16  # after those of a packed matrix, since kernels read whole vectors
+
+
+class Packed(NamedTuple):
+    """The numbers of a matrix in about half the memory, since most of its blocks are small.
+
+    Block p is words[starts[p]:starts[p + 1]], in float32 and row-major. A *wide* block is twice as
+    long: its second half is what rounding left of each number, which makes 48 bits.
+    """
+
+    starts: np.ndarray
+    words: np.ndarray
+
+    @classmethod
+    def unset(cls, starts: np.ndarray) -> "Packed":
+        words = np.empty(starts[-1] + SPARE_WORDS, np.float32)
+        words[-SPARE_WORDS:] = 0
+        return cls(starts, words)
 
 
 def index_array(value: ArrayLike, name: str, dtype: type, limit: int = 2**31) -> np.ndarray:
@@ -66,7 +85,11 @@ def _block_sizes(
 
 
 class BlockStorage:
-    """Block-compressed rows. `BlockMatrix` adds the algebra and documents the attributes."""
+    """Block-compressed rows. `BlockMatrix` adds the algebra and documents the attributes.
+
+    A matrix that is `packed` has no `offsets` and `data` until they are asked for, which unpacks it
+    for good. So only kernels that care for memory need to know that format.
+    """
 
     row_sizes: np.ndarray
     col_sizes: np.ndarray
@@ -75,6 +98,7 @@ class BlockStorage:
     offsets: np.ndarray
     data: np.ndarray
 
+    packed: Packed | None = None
     _verified = -1  # the length of `data` when the arrays were last known to fit each other
 
     def __init__(
@@ -105,13 +129,64 @@ class BlockStorage:
 
     def __setattr__(self, name: str, value: object) -> None:
         if name == "data" or name in _PATTERN:
+            self._unpack()
             for derived in "_verified", "row_starts", "col_starts":
                 vars(self).pop(derived, None)
         super().__setattr__(name, value)
 
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> np.ndarray:
+            if name not in ("offsets", "data") or self.packed is None:
+                raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+            self._unpack()
+            return vars(self)[name]
+
+    def _unpack(self) -> None:
+        if self.packed is not None:
+            vars(self).update(vars(self.unpacked()), packed=None)
+
+    def unpacked(self: Self) -> Self:
+        """This matrix if it is not packed, and else a copy that is not."""
+        if self.packed is None:
+            return self
+        result = self.unchecked(self.row_sizes, self.col_sizes, self.indptr, self.indices)
+        _packed.convert(self, result, num_threads())
+        return result
+
+    def packed_starts(self, wide: np.ndarray) -> np.ndarray:
+        """`Packed.starts` for this pattern, if the blocks in the mask `wide` are so."""
+        return _packed.starts_for(self, wide.view(np.uint8))
+
+    def packed_at(self: Self, starts: np.ndarray) -> Self:
+        """A packed copy, with `starts` from `packed_starts`."""
+        result = self.unchecked(
+            self.row_sizes, self.col_sizes, self.indptr, self.indices, *Packed.unset(starts)
+        )
+        _packed.convert(self, result, num_threads())
+        return result
+
+    def picked(
+        self: Self,
+        pattern: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+        positions: np.ndarray,
+    ) -> Self:
+        """For kernels: the blocks at `positions` (see `_blocks.pyx`), packed if they are here.
+
+        Args:
+            pattern: the `row_sizes`, `col_sizes`, `indptr` and `indices` of the result.
+        """
+        if self.packed is None:
+            result = self.unchecked(*pattern)
+        else:
+            starts = _blocks.picked_starts(self, *pattern, positions)
+            result = self.unchecked(*pattern, *Packed.unset(starts))
+        _blocks.pick(result, self, positions, num_threads())
+        return result
+
     def verify(self) -> None:
         """Raise if arrays were replaced, and no longer fit. Every operation does this first."""
-        if self._verified >= 0 and self.data.shape == (self._verified,):
+        if self.packed or (self._verified >= 0 and self.data.shape == (self._verified,)):
             return
         try:
             whole = BlockStorage(
@@ -136,8 +211,16 @@ class BlockStorage:
         offsets: np.ndarray | None = None,
         data: np.ndarray | None = None,
     ) -> Self:
-        """For kernels: wrap arrays that are known to be right. Without `data` it is left unset."""
+        """For kernels: wrap arrays that are known to be right. Without `data` it is left unset.
+
+        With `data` in float32, the last two are those of `Packed`.
+        """
         matrix = cls.__new__(cls)
+        if offsets is not None and data is not None and data.itemsize == 4:
+            indptr.flags.writeable = indices.flags.writeable = False
+            pattern = zip(_PATTERN, (row_sizes, col_sizes, indptr, indices), strict=False)
+            vars(matrix).update(pattern, packed=Packed(offsets, data))
+            return matrix
         if offsets is None:
             offsets = _blocks.block_offsets(row_sizes, col_sizes, indptr, indices)
         data = np.empty(offsets[-1]) if data is None else data
@@ -260,7 +343,7 @@ class BlockStorage:
         """The matrix as a NumPy array."""
         self.verify()
         dense = np.zeros(self.shape)
-        _formats.copy_dense(self, dense, True, num_threads())
+        _formats.copy_dense(self.unpacked(), dense, True, num_threads())
         return dense
 
     def to_scipy(self, order: ArrayLike | None = None) -> scipy.sparse.csr_array:
@@ -273,7 +356,8 @@ class BlockStorage:
         dtype = np.int32 if max(counts.sum(), *self.shape) < 2**31 else np.int64
         indptr = starts_of(counts).astype(dtype)
         indices, data = np.empty(indptr[-1], dtype), np.empty(indptr[-1])
-        _formats.fill_csr(self, indptr, indices, data, row_order, col_order, num_threads())
+        plain = self.unpacked()
+        _formats.fill_csr(plain, indptr, indices, data, row_order, col_order, num_threads())
         result = scipy.sparse.csr_array((data, indices, indptr), shape=self.shape)
         result.eliminate_zeros()
         return result
@@ -316,14 +400,15 @@ class BlockStorage:
     @property
     def nbytes(self) -> int:
         """The memory of the data and the pattern."""
-        return sum(a.nbytes for a in (self.indptr, self.indices, self.offsets, self.data))
+        numbers = self.packed or (self.offsets, self.data)
+        return sum(a.nbytes for a in (self.indptr, self.indices, *numbers))
 
     def block_rows(self) -> np.ndarray:
         """The block row of each stored block."""
         return np.repeat(np.arange(len(self.row_sizes), dtype=np.int32), np.diff(self.indptr))
 
     def _diagonal_blocks(self) -> np.ndarray:
-        """Where each diagonal block starts in `data`; -1 if it is absent."""
+        """The number of each diagonal block; -1 if it is absent."""
         self.verify()
         if not np.array_equal(self.row_sizes, self.col_sizes):
             raise ValueError(
@@ -335,10 +420,10 @@ class BlockStorage:
     def _diagonal_elements(self) -> tuple[np.ndarray, np.ndarray]:
         """Which diagonal elements are stored, and where those are in `data`."""
         sizes = self.row_sizes
-        starts = np.repeat(self._diagonal_blocks(), sizes)
+        blocks = np.repeat(self._diagonal_blocks(), sizes)
         within = np.arange(self.shape[0]) - np.repeat(self.row_starts[:-1], sizes)
-        stored = starts >= 0
-        return stored, (starts + within * np.repeat(sizes + 1, sizes))[stored]
+        stored = blocks >= 0
+        return stored, (self.offsets[blocks] + within * np.repeat(sizes + 1, sizes))[stored]
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of shape {self.shape} with {self.nblocks} blocks>"

@@ -6,24 +6,26 @@ if its norm is under min(far, near / w_ij), where w_ij is the size of the orbita
 Hamiltonian at ij. At equal accuracy this takes a sixth of the block products of one threshold.
 
 This is the kernel of `BlockMatrix.product` without its checks: the blocks must fit each other.
+In one process the matrices are packed: a block is in float32 if that is far within its tolerance.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Generic, TypeVar, cast
+from typing import ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from pyscf_ext._native import load_kernel
 
 from ._matrix import BlockMatrix
-from .product import Recipe, Sum, Term, Weights, evaluate
+from .product import LazyProduct, LazyTranspose, Recipe, Slabs, Sum, Term, Weights, evaluate
 
 _blocks = load_kernel("pyscf_ext.sparse._blocks")
 
 SCREEN = 0.7  # tuned on water and peptides: charges then err no more than without screening
 _LONG_ROWS = 100  # blocks; tuned on water and crambin: with more, float32 repays its conversion
+_NARROW = 2**20  # tolerances up to which float32 holds a block: it rounds off 2% of one
 
 
 Whole = TypeVar("Whole")
@@ -36,6 +38,8 @@ class Holder(Generic[Whole]):
 
     A part is the BlockMatrix of this rank's blocks, and a whole the matrix over all ranks.
     """
+
+    serial: ClassVar[bool] = True  # whether `evaluate` takes packed matrices and `Slabs`
 
     def part(self, whole: Whole) -> BlockMatrix:
         """This rank's blocks."""
@@ -79,7 +83,10 @@ class Normed:
     @classmethod
     def of(cls, matrix: BlockMatrix, holder: Holder | None = None) -> "Normed":
         """`matrix` with its norms; `holder` is that of a part."""
-        return cls(matrix, matrix.block_norms().astype(np.float32), holder or Holder())
+        holder = holder or Holder()
+        if holder.serial and matrix.packed is None:
+            matrix = matrix.packed_at(2 * matrix.offsets)
+        return cls(matrix, matrix.block_norms().astype(np.float32), holder)
 
     def like(self, part: BlockMatrix) -> "Normed":
         """Another matrix with the same holder."""
@@ -90,10 +97,20 @@ class Normed:
         """The matrix over all ranks, or one with the same algebra."""
         return self.holder.whole(self.matrix)
 
-    @cached_property
+    @property
     def T(self) -> "Normed":
-        """The transpose."""
-        return self.like(self.matrix.T)
+        """The transpose, as a new matrix."""
+        matrix = self.matrix
+        indptr, indices, positions = _blocks.transposed_pattern(matrix)
+        turned = matrix.picked((matrix.col_sizes, matrix.row_sizes, indptr, indices), positions)
+        return Normed(turned, _blocks.picked_norms(self.norms, positions), self.holder)
+
+    def mirrored(self) -> "Normed":
+        """The symmetric matrix whose upper triangle this is."""
+        matrix = self.matrix
+        indptr, indices, positions = _blocks.symmetric_pattern(matrix)
+        whole = matrix.picked((matrix.row_sizes, matrix.col_sizes, indptr, indices), positions)
+        return Normed(whole, _blocks.picked_norms(self.norms, positions), self.holder)
 
     @cached_property
     def fingerprint(self) -> np.ndarray:
@@ -105,6 +122,18 @@ class Normed:
     def weights(self) -> Weights:
         """The norms alone, which do not keep the matrix's numbers in memory."""
         return self.matrix.indptr, self.matrix.indices, self.norms
+
+
+class Passing(NamedTuple):
+    """A left factor for one `combine`, of which only some rows exist at a time."""
+
+    matrix: Slabs
+    holder: Holder
+    norms: None = None
+
+
+Left = Normed | Passing
+Summand = tuple[float, Normed] | tuple[float, Left, Normed]
 
 
 def weights_matrix(weights: Weights, scale: float = 1.0) -> BlockMatrix:
@@ -140,12 +169,31 @@ class Cutoff:
         return replace(self, near=factor * self.near, far=factor * self.far)
 
 
+def _recipe(cutoff: Cutoff, terms: Sequence[Summand]) -> Recipe:
+    products = [
+        Term(t[0], t[1].matrix, t[1].norms, t[2].matrix, t[2].norms) for t in terms if len(t) == 3
+    ]
+    if len(weights := cutoff.weights) > 1:
+        weights = [largest_weights(weights, cutoff.near / cutoff.far)]
+    lefts = [term.a for term in products if isinstance(term.a, BlockMatrix)]
+    return Recipe(
+        products,
+        [(t[0], t[1].matrix) for t in terms if len(t) == 2],
+        threshold=cutoff.far,
+        screen=cutoff.screen * cutoff.far,
+        weights=weights[0] if weights else None,
+        weight_scale=cutoff.far / cutoff.near,
+        single=any(a.nblocks > _LONG_ROWS * len(a.row_sizes) for a in lefts),
+        wide=_NARROW * cutoff.far * terms[0][1].holder.serial,
+    )
+
+
 def combine(
     cutoff: Cutoff,
-    *terms: tuple[float, Normed] | tuple[float, Normed, Normed],
+    *terms: Summand,
     shift: float = 0.0,
     levels: tuple[np.ndarray, np.ndarray, float] | None = None,
-    symmetric: bool = False,
+    symmetric: bool | str = False,
     pattern: BlockMatrix | None = None,
 ) -> Normed:
     """A sum of matrices and products, plus shift I, in one pass.
@@ -156,38 +204,40 @@ def combine(
         shift: added to the diagonal.
         levels: (rows, cols, least): element ij is divided by max(cols[j] - rows[i], least).
         symmetric: whether the result is known to be so; half of it is computed and mirrored.
+            "upper" leaves that to `Normed.mirrored`, by when the factors may have been freed.
         pattern: compute only its blocks.
     """
-    products = [
-        Term(t[0], t[1].matrix, t[1].norms, t[2].matrix, t[2].norms) for t in terms if len(t) == 3
-    ]
-    if len(weights := cutoff.weights) > 1:
-        weights = [largest_weights(weights, cutoff.near / cutoff.far)]
-    recipe = Recipe(
-        products,
-        [(t[0], t[1].matrix) for t in terms if len(t) == 2],
-        shift,
-        cutoff.far,
-        cutoff.screen * cutoff.far,
-        symmetric,
-        pattern,
-        weights[0] if weights else None,
-        cutoff.far / cutoff.near,
-        levels=levels,
-        single=any(term.a.nblocks > _LONG_ROWS * len(term.a.row_sizes) for term in products),
+    half = "upper" if symmetric else False
+    recipe = replace(
+        _recipe(cutoff, terms), shift=shift, symmetric=half, pattern=pattern, levels=levels
     )
     holder = terms[0][1].holder
     result = holder.evaluate(recipe)
     matrix, squares = BlockMatrix.unchecked(*result.arrays), result.row_squares
-    if symmetric:
-        squares = np.bincount(matrix.block_rows(), result.norms**2, len(squares)).astype(float)
+    norms = result.norms
+    if symmetric is True:
+        whole = Normed(matrix, norms, holder).mirrored()
+        matrix, norms = whole.matrix, whole.norms
+        squares = _blocks.row_squares(matrix.indptr, norms)
     excess, size = (
         holder.max(result.largest) / cutoff.far,
         holder.sum(squares).max(initial=0) ** 0.5,
     )
-    return Normed(matrix, result.norms, holder, excess, size)
+    return Normed(matrix, norms, holder, excess, size)
 
 
-def product(cutoff: Cutoff, a: Normed, b: Normed | None, symmetric: bool = False) -> Normed:
-    """a b, where None is the unit matrix; see `combine`."""
-    return a if b is None else combine(cutoff, (1.0, a, b), symmetric=symmetric)
+def product(cutoff: Cutoff, a: Left, b: Normed | None, symmetric: bool = False) -> Normed:
+    """a b, where None is the unit matrix and needs a whole `a`; see `combine`."""
+    return cast(Normed, a) if b is None else combine(cutoff, (1.0, a, b), symmetric=symmetric)
+
+
+def passing_product(cutoff: Cutoff, a: Left, b: Normed | None) -> Left:
+    """`product`, as the left factor of the next one, which then needs no memory for it."""
+    if b is None or not a.holder.serial:
+        return a if b is None else product(cutoff, a, b)
+    return Passing(LazyProduct(_recipe(cutoff, [(1.0, a, b)])), a.holder)
+
+
+def passing_transpose(a: Normed) -> Left:
+    """Likewise, the transpose."""
+    return Passing(LazyTranspose(a.matrix, a.norms), a.holder) if a.holder.serial else a.T

@@ -9,6 +9,8 @@ from dftb.systems import molecule, run
 from pyscf import md
 
 from pyscf_ext import dftb, nddo, samples
+from pyscf_ext.semiempirical.matrices import _basis
+from pyscf_ext.semiempirical.scf import _system
 
 GLYCINE_ZWITTERION = """
     N -1.44 0.00 0.00;  C 0.00 0.42 0.00;  C 0.96 -0.80 0.00;  O 2.17 -0.52 0.05; O 0.38 -1.92 -0.05
@@ -128,3 +130,20 @@ def test_dynamics_follows_the_dense_trajectory(solver):
         md.NVE(mf.set(conv_tol=1e-5), dt=20, steps=8, **options).run()
         energies.append([(frame.epot, frame.etot) for frame in frames])
     assert np.abs(np.subtract(*energies)).max() < 1e-6
+
+
+@pytest.mark.parametrize("solver", ["local", "sp2"])
+@pytest.mark.parametrize(("charge", "spin"), [(0, 0), (1, 1)])
+def test_what_saves_memory_in_large_systems_changes_no_result(monkeypatch, solver, charge, spin):
+    atoms = samples.geometry("methanol") if spin else DROPLET
+    mol, options = molecule(atoms, charge=charge, spin=spin), {"conv_tol": 1e-9}
+    plain = run(mol, solver=solver, **options)
+    monkeypatch.setattr(_basis, "_PACKED", 0)
+    monkeypatch.setattr(_system, "_LARGE", 0)
+    mf = run(mol, solver=solver, **options)
+    assert abs(mf.e_tot - plain.e_tot) < 1e-10
+    assert np.abs(mf.Gradients().kernel() - plain.Gradients().kernel()).max() < 1e-9
+    if solver == "local":
+        system, step = mf._result()
+        assert all(m.packed is not None for m in (system.hamiltonian.overlap, *step.dms))
+    assert abs(mf.get_hcore() - plain.get_hcore()).max() < 3e-10

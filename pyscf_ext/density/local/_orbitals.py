@@ -13,7 +13,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyscf_ext.sparse.weighted import SCREEN, Cutoff, Normed, combine, largest_weights, product
+from pyscf_ext.sparse.weighted import (
+    SCREEN,
+    Cutoff,
+    Normed,
+    Summand,
+    combine,
+    largest_weights,
+    passing_product,
+    product,
+)
 
 from ._matrices import INNER, group_eigenvectors
 from ._rotation import Levels, LostState
@@ -37,7 +46,7 @@ _SOFTEST, _SOFTEST_WITH_WINDOW = 0.01, 0.1
 
 def overlap_error(rows: Normed, overlap: Normed | None, cutoff: Cutoff) -> Normed:
     """X S X^T - 1."""
-    half = product(cutoff * INNER, rows, overlap)
+    half = passing_product(cutoff * INNER, rows, overlap)
     return combine(cutoff, (1.0, half, rows.T), shift=-1.0, symmetric=True)
 
 
@@ -61,7 +70,7 @@ def _projected(rows: Normed, fock: Normed, rough: Cutoff) -> tuple[Normed, Norme
     """X and X F X^T, with the orbitals of each group turned among themselves to nearly diagonalise
     their block. That leaves them as local as they were, and makes their levels a preconditioner.
     """
-    f = product(rough, product(rough, rows, fock), rows.T, symmetric=True)
+    f = product(rough, passing_product(rough, rows, fock), rows.T, symmetric=True)
     group = f.matrix.block_rows()
     own, count = group == f.matrix.indices, len(f.matrix.row_sizes)
     squares = f.holder.sum(np.bincount(group[own], f.norms[own] ** 2, count).astype(float))
@@ -135,7 +144,7 @@ class Orbitals:
     def _orthonormalize(self, overlap: Normed | None, cutoff: Cutoff) -> None:
         """Roughly, however large the overlaps are."""
         c = self.occupied = orthonormalized(self.occupied, overlap, cutoff, 1e-2)
-        s_vo = product(cutoff, product(cutoff * INNER, self.virtual, overlap), c.T)
+        s_vo = product(cutoff, passing_product(cutoff * INNER, self.virtual, overlap), c.T)
         virtual = combine(cutoff, (1.0, self.virtual), (-1.0, s_vo, c))
         self.virtual, self._levels = orthonormalized(virtual, overlap, cutoff, 1e-2), None
 
@@ -153,24 +162,29 @@ class Orbitals:
         cutoff = self.cutoff(PRODUCT_SHARE * charges, far, fock)
         goal = _ROTATION_SHARE * charges * self.softness
         c, v, inner = self.occupied, self.virtual, cutoff * INNER
-        cs, vt = product(inner, c, overlap), v.T
+        # Each matrix is freed as soon as may be: this is where a large run has its peak.
+        cs = product(inner, c, overlap)
         s_oo = combine(cutoff, (1.0, cs, c.T), shift=-1.0, symmetric=True)
+        vt = v.T
         s_ov = product(inner, cs, vt)
         del cs
         # Only the span of V has to be exact, so its own overlaps go with the rough levels.
         rough, s_vv = Cutoff.uniform(ROUGH * self.softness, self._screen), None
         if self._turned == 0:
-            s_vv = combine(rough, (1.0, product(rough, v, overlap), vt), shift=-1.0, symmetric=True)
+            s_vv = combine(
+                rough, (1.0, passing_product(rough, v, overlap), vt), shift=-1.0, symmetric=True
+            )
         skew = max(s_oo.size, s_ov.size)
         distortion = max(skew, 0.0 if s_vv is None else s_vv.size)
         if not distortion < LARGEST_OVERLAP:
             self._orthonormalize(overlap, cutoff)
             return np.inf
         steering = ROUGH + self._staleness(fock) + distortion / self.softness
-        residual = combine(inner, (-1.0, product(inner, c, fock), vt), (1.0, levels.f_oo, s_ov))
+        cf = passing_product(inner, c, fock)
+        residual = [combine(inner, (-1.0, cf, vt), (1.0, levels.f_oo, s_ov))]
+        del cf, vt
         reduction = min(_STEERED[0] * steering, _STEERED[1])
-        k = levels.rotation(residual, replace(cutoff, near=goal), reduction)
-        del residual
+        k = levels.rotation(residual.pop(), replace(cutoff, near=goal), reduction)
         damping = LARGEST_ROTATION / max(k.size, LARGEST_ROTATION)
 
         # V gives up what C gains, and its overlap with C. Both stay normalised to second order.
@@ -179,8 +193,10 @@ class Orbitals:
             squares = (damping, k, mt), (damping, s_ov, k.T), (-0.75, s_oo, s_oo)
             s_oo = combine(cutoff, (1.0, s_oo), *squares)
             del squares
+        del s_ov
         self.occupied = combine(cutoff, (1.0, c), (damping, k, v), (-0.5, s_oo, c))
-        terms: list[tuple[float, Normed] | tuple[float, Normed, Normed]] = [(1.0, v), (-1.0, mt, c)]
+        del s_oo
+        terms: list[Summand] = [(1.0, v), (-1.0, mt, c)]
         if s_vv is not None:
             terms.append((-0.5, combine(rough, (1.0, s_vv), (damping**2, k.T, k)), v))
         self.virtual = combine(cutoff, *terms)

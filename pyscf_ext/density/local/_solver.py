@@ -12,7 +12,15 @@ from pyscf_ext.density._sparse import NARROW_GAP, Problem, Projection, SparseSol
 from pyscf_ext.density._window import Spaces
 from pyscf_ext.density.sp2 import SP2Solver
 from pyscf_ext.sparse import BlockMatrix
-from pyscf_ext.sparse.weighted import Cutoff, Normed, combine, largest_weights, product
+from pyscf_ext.sparse.weighted import (
+    Cutoff,
+    Left,
+    Normed,
+    combine,
+    largest_weights,
+    passing_product,
+    passing_transpose,
+)
 
 from ._guess import fragment_guess, projected_guess
 from ._matrices import INNER, holder_of, meeting_weights
@@ -58,32 +66,34 @@ class Solution:
     cutoff: Cutoff
     pattern: BlockMatrix | None
 
-    def _in_atomic_basis(self, columns: Normed, right: Normed, cutoff: Cutoff) -> Matrix:
-        """columns right. The weights are symmetric, so that screening keeps the result so."""
+    def _in_atomic_basis(self, columns: Left, cutoff: Cutoff) -> Normed:
+        """The upper triangle of columns C. The weights are symmetric, as screening has to be."""
         if (pattern := self.pattern) is None:
-            weights = columns.weights, self.rows.weights, self.fock.weights
-            return product(replace(cutoff, weights=weights), columns, right, True).whole
+            weights = self.rows.T.weights, self.rows.weights, self.fock.weights
+            cutoff = replace(cutoff, weights=weights)
+            return combine(cutoff, (1.0, columns, self.rows), symmetric="upper")
         wanted = self.fock.matrix  # the energy needs these blocks too
         if not all(
             map(np.array_equal, (wanted.indptr, wanted.indices), (pattern.indptr, pattern.indices))
         ):
             wanted = wanted.add(pattern)
-        return combine(
-            replace(cutoff, weights=[self.fock.weights]),
-            (1.0, columns, right),
-            symmetric=True,
-            pattern=wanted,
-        ).whole
+        cutoff = replace(cutoff, weights=[self.fock.weights])
+        return combine(cutoff, (1.0, columns, self.rows), symmetric="upper", pattern=wanted)
 
     def density(self) -> Matrix:
-        return self._in_atomic_basis(self.rows.T, self.rows, self.cutoff * 0.5)
+        upper = self._in_atomic_basis(passing_transpose(self.rows), self.cutoff * 0.5)
+        return upper.mirrored().whole
 
     def energy_weighted(self) -> Matrix:
         """C^T (C F C^T) C. Forces need less than the energy's tolerance in near blocks."""
-        rows, columns = self.rows, self.rows.T
+        rows = self.rows
         cutoff = replace(self.cutoff, near=max(self.cutoff.near, 1e-3 * self.cutoff.far)) * INNER
-        f_oo = product(cutoff, product(cutoff, rows, self.fock), columns, symmetric=True)
-        return self._in_atomic_basis(columns, product(cutoff, f_oo, rows), cutoff)
+        left = passing_product(cutoff, rows, self.fock)
+        f_oo = combine(cutoff, (1.0, left, rows.T), symmetric="upper").mirrored()
+        left = passing_product(cutoff, passing_transpose(rows), f_oo)
+        upper = self._in_atomic_basis(left, cutoff)
+        del left, f_oo
+        return upper.mirrored().whole
 
 
 @dataclass(frozen=True)

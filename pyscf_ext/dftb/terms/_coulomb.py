@@ -44,6 +44,10 @@ class SecondOrder(PolynomialTerm):
         serial_cluster = sites.geometry.lattice is None and sites.domain.size == 1
         self._small = serial_cluster and len(sites) <= _DENSE_SITES
 
+    def release(self) -> None:
+        for name in "_far", "_far_for_changes", "_near":
+            vars(self).pop(name, None)
+
     # The large parts are made on first use, when the last geometry's have been freed.
     @cached_property
     def _far(self) -> CoulombSum:
@@ -120,6 +124,9 @@ class ThirdOrder(PolynomialTerm):
     def prepare(self) -> None:
         self._kinds = self.kinds.of(self.sites)
         self._onsite = OnsiteMatrix(self._onsite_table, self._kinds, self.sites)
+
+    def release(self) -> None:
+        vars(self).pop("_near", None)
 
     @cached_property
     def _near(self) -> PairMatrix:

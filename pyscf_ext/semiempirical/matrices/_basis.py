@@ -1,6 +1,7 @@
 """Where each atom's orbitals lie in the matrices that a density solver sees."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ _layout = load_kernel("pyscf_ext.semiempirical.matrices._layout")
 _DRIFT = 3.0  # bohr by which a block may spread before the atoms are partitioned again
 _REMEMBERED = 2048  # pairs whose places are kept: a small molecule has the same ones at every step
 _THREADED = 200  # orbitals from which one pass over a dense matrix outlasts waking the threads
+_PACKED = 4000  # orbitals from which block matrices are kept packed,
+_WIDE = 1e-2  # with blocks of a smaller norm in float32: that moves an element by under 3e-10
 
 Matrix = Any  # an ndarray, a BlockMatrix or a CrystalMatrix: only its basis knows
 
@@ -103,6 +106,10 @@ class Basis(ABC):
             *pattern, self._starts, self.values(base), data, v / 2, num_threads()
         )
         return self.with_values(matrix, result)
+
+    def stored(self, *matrices: Matrix) -> Sequence[Matrix]:
+        """Matrices on one pattern, in the form in which they are best kept for a whole SCF."""
+        return matrices
 
     def row_dots(self, a: Matrix, b: Matrix) -> np.ndarray:
         """This rank's part of sum_n a_mn b_mn, (nao,), for symmetric matrices."""
@@ -215,6 +222,17 @@ class BlockBasis(Basis):
         i, j = _layout.block_pairs(pairs, self.atom_order, self.block, len(every))
         rows, columns = np.concatenate([diagonal, i, j]), np.concatenate([diagonal, j, i])
         return BlockMatrix.from_pairs(self.block_sizes, self.block_sizes, rows, columns)
+
+    def stored(self, *matrices: BlockMatrix) -> Sequence[BlockMatrix]:
+        if self.nao < _PACKED or self.domain.size > 1:
+            return matrices
+        starts = matrices[0].packed_starts(np.any([m.block_norms() > _WIDE for m in matrices], 0))
+        return [matrix.packed_at(starts) for matrix in matrices]
+
+    def add_weighted(self, base: BlockMatrix, matrix: BlockMatrix, v: np.ndarray) -> BlockMatrix:
+        if base.packed is None:
+            return super().add_weighted(base, matrix.unpacked(), v)
+        return base.add_weighted(matrix, v / 2)
 
     def with_values(self, matrix: BlockMatrix, values: np.ndarray) -> BlockMatrix:
         return matrix.with_data(values)

@@ -30,7 +30,8 @@ def _laplacian(
         bonds[bonds < _WEAKEST] = 0
         bonds.flat[:: nsite + 1] -= bonds.sum(axis=1)
         return bonds if nsite <= _DENSE_SITES else scipy.sparse.csr_array(bonds)
-    products = basis.with_values(overlap, basis.values(dm) * basis.values(overlap))
+    near = overlap.select(dm.block_norms() * overlap.block_norms() >= _WEAKEST)
+    products = near.with_data(dm.restricted(near).data * near.data)
     gather = scipy.sparse.csr_array((np.ones(len(site)), site, np.arange(len(site) + 1)))
     bonds = scipy.sparse.csr_array(gather.T @ (products.filtered(_WEAKEST).to_scipy() @ gather))
     bonds.data[bonds.data < _WEAKEST] = 0

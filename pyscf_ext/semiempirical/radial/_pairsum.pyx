@@ -22,15 +22,25 @@ cdef class PairSum:
     cdef const int64_t[::1] start
     cdef const double[:, ::1] positions
     cdef double[:, ::1] elements  # M_ij of each pair, then M_ji unless M is symmetric
+    cdef bint filled
+    cdef int threads
 
     def __init__(self, tables, species, pairs, int threads):
         self.index, self.data, self.species = tables.index, tables.data, species
         self.start, self.image = pairs.start, pairs.image
         self.positions, self.atom = pairs.positions, pairs.atom
-        self.elements = np.empty((len(pairs), self.index[0, 0].columns))
+        self.filled, self.threads = False, threads
+
+    cdef int fill(self) except -1:
+        """Compute the elements on their first use: derivatives need none."""
+        if self.filled:
+            return 0
+        cdef int threads = self.threads
+        self.elements = np.empty((self.image.shape[0], self.index[0, 0].columns))
         cdef int64_t i, natm = self.species.shape[0]
         for i in prange(natm, nogil=True, num_threads=threads, schedule="dynamic", chunksize=64):
             self.fill_row(i)
+        self.filled = True
 
     cdef void distances(
         self, int64_t i, int64_t first, int64_t count, double *r, double *inverse
@@ -131,6 +141,7 @@ cdef class PairSum:
         virial[8] += zz
 
     def dense(self):
+        self.fill()
         cdef int64_t i, j, p, natm = self.species.shape[0], last = self.elements.shape[1] - 1
         result = np.zeros((natm, natm))
         cdef double[:, ::1] out = result
@@ -142,6 +153,7 @@ cdef class PairSum:
         return result
 
     def products(self, const double[:, ::1] xy, int threads):
+        self.fill()
         cdef int64_t i, natm = xy.shape[0]
         result = np.zeros((threads, natm, 2))
         cdef double[:, :, ::1] out = result

@@ -12,6 +12,7 @@ from pyscf_ext.semiempirical.scf._step import Step
 from pyscf_ext.semiempirical.terms import ChargeHamiltonian, Hamiltonian, State
 
 _POTENTIAL_FRACTION = 0.05  # the error allowed in a potential, relative to that of the density
+_LARGE = 100_000  # orbitals from which memory is worth the few percent that `release` costs
 
 
 class System:
@@ -66,6 +67,8 @@ class System:
             hamiltonian.tolerance = _POTENTIAL_FRACTION * max(accuracy or 0.0, self.threshold)
         with _threads.between_solves(hamiltonian.basis):
             focks, offset = hamiltonian.fock(state)
+        if accuracy is None and hamiltonian.basis.nao > _LARGE:
+            hamiltonian.release()
         densities = self.densities(focks, accuracy)
         dms = [self.domain.local(density.dm) for density in densities]
         e_tot = float(offset + hamiltonian.occupancy * sum(d.energy for d in densities))

@@ -26,6 +26,7 @@ class ChargeHamiltonian(Hamiltonian):
     core: Matrix
     initial_spins: np.ndarray | None = None
     offers = ("charges", "site_charges", "site_spins")
+    _felt: tuple[np.ndarray | None, np.ndarray] = None, np.zeros(0)  # in the last `fock`: state, v
 
     def __init__(
         self, sites: Sites, basis: Basis, nspin: int, neutral: np.ndarray, terms: Iterable[Term]
@@ -108,6 +109,7 @@ class ChargeHamiltonian(Hamiltonian):
 
     def fock(self, state: np.ndarray) -> tuple[list[Matrix], float]:
         v, offset = self.potential(state)
+        self._felt = state.copy(), v
         return self.fock_of(v), offset
 
     def fock_of(self, v: np.ndarray) -> list[Matrix]:
@@ -154,19 +156,29 @@ class ChargeHamiltonian(Hamiltonian):
             return state
         return self._shared_out(previous.sites.by_atom(state.T).T)
 
+    def band_derivatives(
+        self, dms: Sequence[Matrix], edms: Sequence[Matrix], felt: Sequence[np.ndarray]
+    ) -> Derivatives:
+        """Those of sum_spin tr(dm F - edm S), where each spin has `felt` a potential (nao,)."""
+        basis = self.basis
+        size = len(basis.values(self.overlap))
+        if any(len(basis.values(matrix)) != size for matrix in (*dms, *edms)):
+            raise ValueError("The gradient needs both density matrices on the overlap's pattern.")
+        of_overlap = basis.with_values(edms[0], -_total(basis, edms))
+        for dm, v in zip(dms, felt, strict=True):
+            of_overlap = basis.add_weighted(of_overlap, dm, v)
+        return self.matrix_derivatives(basis.with_values(dms[0], _total(basis, dms)), of_overlap)
+
     def derivatives(
         self, state: np.ndarray, dms: Sequence[Matrix], edms: Sequence[Matrix] | None
     ) -> Derivatives:
-        basis = self.basis
-        size = len(basis.values(self.overlap))
-        if edms is None or any(len(basis.values(matrix)) != size for matrix in (*dms, *edms)):
+        if edms is None:
             raise ValueError("The gradient needs both density matrices on the overlap's pattern.")
-        of_overlap = basis.with_values(edms[0], -_total(basis, edms))
-        for dm, felt in zip(dms, _by_spin(self.potential(state)[0]), strict=True):
-            of_overlap = basis.add_weighted(of_overlap, dm, felt[self.orbital_site])
-        of_core = basis.with_values(dms[0], _total(basis, dms))
-        band, band_virial = self.matrix_derivatives(of_core, of_overlap)
-        del of_core, of_overlap
+        known, v = self._felt
+        if known is None or not np.array_equal(known, state):
+            v = self.potential(state)[0]
+        felt = [own[self.orbital_site] for own in _by_spin(v)]
+        band, band_virial = self.band_derivatives(dms, edms, felt)
         after = self.variables(self.state_of(dms))
         gradient, virial = self.term_derivatives(self.variables(state), after)
         if virial is not None and band_virial is not None:

@@ -101,6 +101,12 @@ class Hamiltonian(ABC):
             virial = None if virial is None or own_virial is None else virial + own_virial
         return gradient, virial
 
+    def release(self) -> None:
+        """Free what can be made again. A large system is told so before its costliest step."""
+        self.sites.release()
+        for term in self.terms:
+            term.release()
+
     @abstractmethod
     def guess(self) -> State:
         """A state to start from."""

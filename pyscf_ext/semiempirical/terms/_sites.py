@@ -100,3 +100,7 @@ class Sites:
                 points = replace(points, numbers=numbers, coords=coords)
             self._found[key] = find_pairs(points, cutoffs, self.domain.rows(len(self)), kinds)
         return self._found[key]
+
+    def release(self) -> None:
+        """Forget the shared lists."""
+        self._found.clear()

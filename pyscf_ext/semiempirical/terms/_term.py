@@ -46,6 +46,9 @@ class Term(ABC):
     def prepare(self) -> None:  # noqa: B027
         """Check `self.sites`, and compute what depends on the geometry alone."""
 
+    def release(self) -> None:  # noqa: B027
+        """Free large arrays that can be made again. A large system calls this to make room."""
+
     @property
     def linear(self) -> bool:
         """Whether the potential is the same for all q, so that it needs no self-consistency."""

@@ -22,6 +22,7 @@ class MidpointHolder(Holder[DistributedMatrix]):
     """
 
     layout: Midpoint
+    serial = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.layout, Midpoint):

@@ -1,5 +1,27 @@
 """The one screened product of block-sparse matrices. `BlockMatrix.product` is its checked form."""
 
-from ._driver import Recipe, Sum, Term, Weights, evaluate, scratch, shared_workspace
+from ._driver import (
+    LazyProduct,
+    LazyTranspose,
+    Recipe,
+    Slabs,
+    Sum,
+    Term,
+    Weights,
+    evaluate,
+    scratch,
+    shared_workspace,
+)
 
-__all__ = ["Recipe", "Sum", "Term", "Weights", "evaluate", "scratch", "shared_workspace"]
+__all__ = [
+    "LazyProduct",
+    "LazyTranspose",
+    "Recipe",
+    "Slabs",
+    "Sum",
+    "Term",
+    "Weights",
+    "evaluate",
+    "scratch",
+    "shared_workspace",
+]

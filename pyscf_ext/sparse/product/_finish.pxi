@@ -1,6 +1,6 @@
 # From the sums of one row to its filtered blocks in the pool. Part of _multiply.pyx.
 
-from libc.math cimport sqrt
+from libc.math cimport copysign, fabs, signbit, sqrt
 from libc.string cimport memcpy
 
 from pyscf_ext.sparse.product._tiles cimport claim, drain_double, drain_float, lowest_bit
@@ -96,7 +96,7 @@ cdef void add_old_row(
         while p < end and c.indices[p] < s.columns[q]:
             p += 1
         if p < end and c.indices[p] == s.columns[q]:
-            old = c.data + c.offsets[p]
+            old = load(c, p, size, <double *>s.block.data)
             for e in range(size):
                 out[e] += beta * old[e]
             p += 1
@@ -114,14 +114,19 @@ cdef void divide_by_levels(const Product *x, int64_t i, int64_t j, double *out) 
 cdef bint finish_row(const Product *x, Scratch *s, int64_t i, Pool *pool) noexcept nogil:
     """Add the plain terms, filter, and put the row into the pool if there is room."""
     cdef int64_t count = sort_columns(x, s, i), m = x.row_sizes[i]
-    cdef int64_t q, j, size = 0, used = 0, kept = 0
+    cdef int64_t q, j, size = 0, used = 0, kept = 0, widest = 0
     cdef const int32_t *widths = x.tiles.col_sizes
     cdef double square, weighted, block_trace, trace = 0, total = 0, largest = 0
     cdef double limit = x.threshold * x.threshold
-    cdef bint keep
+    cdef double wide_limit = x.wide * x.wide
+    cdef bint keep, wide
     for q in range(count):
         size += m * widths[s.columns[q]]
-    if not reserve(&s.row, (size + TILE) * sizeof(double)):
+        widest = max(widest, <int64_t>widths[s.columns[q]])
+    if not (
+        reserve(&s.row, (size + TILE) * sizeof(double))
+        and reserve(&s.block, m * widest * sizeof(double))
+    ):
         return False
     cdef double *block = <double *>s.row.data
     for q in range(count):
@@ -140,22 +145,45 @@ cdef bint finish_row(const Product *x, Scratch *s, int64_t i, Pool *pool) noexce
         weighted = square * max(<double>s.weight[j] * s.weight[j], 1.0)
         keep = not weighted < limit
         s.columns[q] = j ^ (keep - 1)  # the complement marks a dropped block
-        s.squares[kept] = square
+        wide = (x.wide != 0) & (weighted >= wide_limit)
+        s.squares[kept] = copysign(square, 0.5 - wide)
         kept += keep
-        used += size * keep
+        used += size * keep << wide
         trace += block_trace * keep
         total += square * (keep << (x.symmetric & (j != i)))
         largest = max(largest, weighted * keep)
         block += size
     cdef int64_t *row = pool.rows + ROW_COUNTS * i
-    row[1], row[2] = claim(&pool.columns_used, kept), claim(&pool.data_used, used)
-    if row[1] + kept <= pool.columns_size and row[2] + used <= pool.data_size:
-        store_row(x, s, m, count, pool.columns + row[1], pool.data + row[2])
+    size = (used + 1) // 2 if x.wide else used  # two words take the place of a number
+    row[1], row[2] = claim(&pool.columns_used, kept), claim(&pool.data_used, size)
+    if row[1] + kept <= pool.columns_size and row[2] + size <= pool.data_size:
+        if x.wide:
+            pack_row(x, s, m, count, pool.columns + row[1], <float *>(pool.data + row[2]))
+        else:
+            store_row(x, s, m, count, pool.columns + row[1], pool.data + row[2])
         for q in range(kept):
-            pool.norms[row[1] + q] = sqrt(s.squares[q])
+            pool.norms[row[1] + q] = copysign(sqrt(fabs(s.squares[q])), s.squares[q])
         row[0], row[3], row[4] = kept, used, m * s.work
         pool.sums[3 * i], pool.sums[3 * i + 1], pool.sums[3 * i + 2] = trace, total, largest
     return True
+
+
+cdef void pack_row(
+    const Product *x, const Scratch *s, int64_t m, int64_t count, int32_t *columns, float *words
+) noexcept nogil:
+    """`store_row` for a packed result. The square of a wide block has been made negative."""
+    cdef const double *block = <const double *>s.row.data
+    cdef int64_t q, j, size, kept = 0
+    cdef bint wide
+    for q in range(count):
+        j = s.columns[q]
+        size = m * x.tiles.col_sizes[max(j, ~j)]
+        if j >= 0:
+            columns[kept], wide = j, signbit(s.squares[kept]) != 0
+            store(words, block, size, wide)
+            words += size << wide
+            kept += 1
+        block += size
 
 
 cdef void store_row(

@@ -6,7 +6,8 @@ of the sum is then listed as tasks, run through the micro-kernel, filtered and p
 thread does all of a row, in a fixed order, so the result does not depend on the thread count.
 
 Nearly all tasks are within 2^18 of the screen. They can run in float32, in units of the screen,
-where rounding costs 1/64 of what skipping one task does.
+where rounding costs 1/64 of what skipping one task does. They read a packed B in place, and any
+other from a rounded copy. Either every B is packed, or none.
 """
 
 from cython.parallel cimport parallel, prange, threadid
@@ -14,7 +15,7 @@ from libc.stdint cimport int16_t, int32_t, int64_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memset
 
-from pyscf_ext.sparse._blocks cimport Blocks, view_of
+from pyscf_ext.sparse._blocks cimport Blocks, load, store, stored_view
 from pyscf_ext.sparse.product._tiles cimport (
     AHEAD,
     GROUP,
@@ -30,6 +31,9 @@ from pyscf_ext.sparse.product._tiles cimport (
     round_to_float,
     run_double,
     run_float,
+    run_packed_double,
+    run_packed_float,
+    scale_floats,
     sum_squares,
 )
 
@@ -64,7 +68,8 @@ ctypedef struct Product:
     const int32_t *row_sizes
     double alpha  # the float64 sums are in units of this, the first term's
     double shift, threshold, screen, weight_scale, least_difference
-    bint symmetric
+    double wide  # if not 0 the result is packed, with wide blocks from this weighted norm on
+    bint symmetric, packed, rounded  # the last two: whether B is so, and is there in float32
     const double *row_levels  # NULL, or the result is divided by col_levels - row_levels
     const double *col_levels
     const int64_t *row_starts
@@ -90,7 +95,7 @@ ctypedef struct Scratch:
     uint64_t *marks  # a bit per block column, then a bit per word of those
     int32_t *columns
     double *squares  # of the blocks that a row keeps
-    Buffer factors, rounded, scaled, double_tasks, float_tasks, double_sums, float_sums, row
+    Buffer factors, rounded, scaled, double_tasks, float_tasks, double_sums, float_sums, row, block
     int64_t ndouble, nfloat, double_slots, slots, work
 
 include "_finish.pxi"
@@ -174,110 +179,135 @@ cdef inline int64_t within(Task *tasks, int64_t count, Arc arc) noexcept nogil:
 
 cdef inline int64_t select(
     const Product *x, const Scratch *s, int64_t i, int32_t factor, const Entry *cursor, int floor,
-    int cut, const float *packed, int64_t step, Task *tasks,
+    int cut, const float *copy, int64_t step, Task *tasks,
 ) noexcept nogil:
     """List the wanted tiles from `cursor` down to level `floor`; return an even count."""
     cdef int32_t first = x.tiles.first[i] if x.symmetric else 0
     cdef int16_t *bonus = s.bonus if x.pattern.indptr or x.weights.indptr else NULL
     cdef int64_t axis, n = list_tiles(
-        cursor, floor, cut, bonus, arc_of(x, i, 0), first, factor, packed, step, tasks
+        cursor, floor, cut, bonus, arc_of(x, i, 0), first, factor, copy, step, tasks
     )
     for axis in range(1, x.naxes):
         n = within(tasks, n, arc_of(x, i, axis))
     # An odd task is paired with a dummy whose sums go to slot 0.
     tasks[n].b, tasks[n].tile, tasks[n].factor = x.terms[0].b.tail, x.tiles.count, factor
     if step:
-        tasks[n].b = packed
+        tasks[n].b = copy
     return n + (n & 1)
 
 
 cdef int64_t list_factors(const Product *x, Scratch *s, int64_t i) noexcept nogil:
-    """Find the cut of each block in row i of every A, and round it. Returns a bound on the tasks,
-    or -1 if memory runs out.
+    """Find the cut of each block in row i of every A. Returns a bound on the tasks, or -1 if
+    memory runs out.
     """
     cdef const Term *term
-    cdef int64_t p, k, e, size, count = 0, room = 0, tasks = 0, m = x.row_sizes[i]
+    cdef int64_t p, k, count = 0, room = 0, tasks = 0, m = x.row_sizes[i]
     cdef int t
     for t in range(x.nterms):
-        term = &x.terms[t]
-        count += term.a.indptr[i + 1] - term.a.indptr[i]
-        for p in range(term.a.indptr[i], term.a.indptr[i + 1]):
-            room += m * term.a.col_sizes[term.a.indices[p]]
-    if not (
-        reserve(&s.factors, count * sizeof(Factor))
-        and reserve(&s.rounded, room * sizeof(float))
-        and reserve(&s.scaled, room * sizeof(double))
-    ):
+        count += x.terms[t].a.indptr[i + 1] - x.terms[t].a.indptr[i]
+    if not reserve(&s.factors, count * sizeof(Factor)):
         return -1
     cdef Factor *f = <Factor *>s.factors.data
-    cdef float *rounded = <float *>s.rounded.data
-    cdef double *scaled = <double *>s.scaled.data
-    cdef double square, scale, ratio
+    cdef double square, scale
     for t in range(x.nterms):
         term = &x.terms[t]
-        scale, ratio = term.alpha / x.screen if x.screen else 0, term.alpha / x.alpha if t else 1
+        scale = term.alpha / x.screen if x.screen else 0
         for p in range(term.a.indptr[i], term.a.indptr[i + 1]):
             k = term.a.indices[p]
             prefetch(term.b.entries + term.b.start[k])
             prefetch(term.b.entries + term.b.start[k] + GROUP)
-            f.exact, f.rounded = term.a.data + term.a.offsets[p], rounded
             f.cut, f.inner = 0, term.a.col_sizes[k]
-            size = m * f.inner
             if x.screen:
-                square = <double>term.norms[p] ** 2 if term.norms else sum_squares(f.exact, size)
+                if term.norms:
+                    square = <double>term.norms[p] ** 2
+                else:
+                    square = sum_squares(term.a.data + term.a.offsets[p], m * f.inner)
                 square *= scale * scale
                 f.cut = level_of(1 / square) if square == square else 0  # NaN is not screened away
-            if term.b.packed:
-                round_to_float(rounded, f.exact, size, scale * term.b.unit[k], 1e-12)
-                rounded += size
-            if ratio != 1:
-                for e in range(size):
-                    scaled[e] = ratio * f.exact[e]
-                f.exact = scaled
-                scaled += size
+            room += m * f.inner
             tasks += term.b.start[k + 1] - term.b.start[k]
             f += 1
-    return tasks + AHEAD + 2
+    if reserve(&s.rounded, room * sizeof(float)) and reserve(&s.scaled, room * sizeof(double)):
+        return tasks + AHEAD + 2
+    return -1
+
+
+cdef inline const double *exact_block(
+    const Blocks *a, int64_t p, int64_t size, double ratio, double *buffer
+) noexcept nogil:
+    """Block p times `ratio`: where it is, or in `buffer`."""
+    cdef const double *block = load(a, p, size, buffer)
+    cdef int64_t e
+    if ratio == 1:
+        return block
+    for e in range(size):
+        buffer[e] = ratio * block[e]
+    return buffer
+
+
+cdef inline void round_block(
+    const Blocks *a, int64_t p, int64_t size, double scale, float *out
+) noexcept nogil:
+    if a.words:
+        scale_floats(out, a.words + a.offsets[p], size, scale, 1e-12)
+    else:
+        round_to_float(out, a.data + a.offsets[p], size, scale, 1e-12)
 
 
 cdef bint list_tasks(const Product *x, Scratch *s, int64_t i, int extra) noexcept nogil:
-    cdef int64_t p, k, step, f = -1, ndouble = 0, nfloat = 0, room = list_factors(x, s, i)
+    cdef int64_t p, k, n, step, size, f = -1, ndouble = 0, nfloat = 0, room = list_factors(x, s, i)
     cdef int t, cut, floor, float_top
+    cdef double ratio, scale
+    cdef const Blocks *a
     cdef const Operand *b
     cdef const Entry *head
     cdef const Entry *cursor
+    cdef const float *copy = NULL
     if room < 0 or not (
         reserve(&s.double_tasks, room * sizeof(Task))
         and reserve(&s.float_tasks, room * sizeof(Task))
     ):
         return False
-    cdef const Factor *factors = <const Factor *>s.factors.data
+    cdef Factor *factors = <Factor *>s.factors.data
+    cdef float *rounded = <float *>s.rounded.data
+    cdef double *scaled = <double *>s.scaled.data
     cdef Task *doubles = <Task *>s.double_tasks.data
     cdef Task *floats = <Task *>s.float_tasks.data
     for t in range(x.nterms):
+        a = &x.terms[t].a
         b = &x.terms[t].b
-        for p in range(x.terms[t].a.indptr[i], x.terms[t].a.indptr[i + 1]):
+        ratio = x.terms[t].alpha / x.alpha if t else 1
+        scale = x.terms[t].alpha / x.screen if x.screen else 0
+        for p in range(a.indptr[i], a.indptr[i + 1]):
             f += 1
-            k, step = x.terms[t].a.indices[p], factors[f].inner * TILE
+            k, size = a.indices[p], x.row_sizes[i] * factors[f].inner
             cursor = head = b.entries + b.start[k]
             floor = max(factors[f].cut - extra, 0)
-            if head.level < floor or not step:
+            if head.level < floor or not size:
                 continue
             cut = factors[f].cut + (ALLOWED if x.pattern.indptr else 0)
             float_top = min(factors[f].cut + FLOAT_SPAN, floor + FLOAT_DIGITS)
-            if not b.packed or floor == 0 or head.level - floor >= DEPTH - 1:  # beyond float32
+            if not x.rounded or floor == 0 or head.level - floor >= DEPTH - 1:  # beyond float32
                 float_top = floor
             if head.level >= float_top:
-                ndouble += select(x, s, i, f, head, float_top, cut, NULL, 0, doubles + ndouble)
+                n = select(x, s, i, f, head, float_top, cut, NULL, 0, doubles + ndouble)
+                if n:
+                    factors[f].exact = exact_block(a, p, size, ratio, scaled)
+                    scaled, ndouble = scaled + size, ndouble + n
                 if float_top == floor:
                     continue
                 while cursor.level >= float_top:
                     cursor += 1
-            if cursor.level >= floor:
-                nfloat += select(
-                    x, s, i, f, cursor, floor, cut,
-                    b.packed + b.packed_start[k] + (cursor - head) * step, step, floats + nfloat,
-                )
+            if cursor.level < floor:
+                continue
+            step = 0 if x.packed else factors[f].inner * TILE
+            if step:
+                copy = b.copy + b.copy_start[k] + (cursor - head) * step
+            n = select(x, s, i, f, cursor, floor, cut, copy, step, floats + nfloat)
+            if n:
+                round_block(a, p, size, scale if x.packed else scale * b.unit[k], rounded)
+                factors[f].rounded = rounded
+                rounded, nfloat = rounded + size, nfloat + n
     s.ndouble, s.nfloat = ndouble, nfloat
     return True
 
@@ -316,8 +346,14 @@ cdef bint run_tasks(const Product *x, Scratch *s, int64_t m) noexcept nogil:
     ):
         return False
     cdef const int32_t *strides = x.tiles.strides
-    run_double(m, doubles, s.ndouble, factors, s.slot, strides, <double *>s.double_sums.data)
-    run_float(m, floats, s.nfloat, factors, s.slot, strides, <float *>s.float_sums.data)
+    cdef double *double_sums = <double *>s.double_sums.data
+    cdef float *float_sums = <float *>s.float_sums.data
+    if x.packed:
+        run_packed_double(m, doubles, s.ndouble, factors, s.slot, strides, double_sums)
+        run_packed_float(m, floats, s.nfloat, factors, s.slot, strides, float_sums)
+    else:
+        run_double(m, doubles, s.ndouble, factors, s.slot, strides, double_sums)
+        run_float(m, floats, s.nfloat, factors, s.slot, strides, float_sums)
     memset(s.double_sums.data, 0, m * TILE * sizeof(double))
     memset(s.float_sums.data, 0, m * TILE * sizeof(float))
     return True
@@ -365,14 +401,14 @@ cdef Scratch *new_scratch(const Tiles *tiles) noexcept nogil:
 cdef void free_scratch(Scratch *s) noexcept nogil:
     if not s:
         return
-    cdef void *owned[15]
+    cdef void *owned[16]
     owned[:] = [
         s.slot, s.touched, s.bonus, s.weight, s.marks, s.columns, s.squares, s.factors.base,
         s.rounded.base, s.scaled.base, s.double_tasks.base, s.float_tasks.base, s.double_sums.base,
-        s.float_sums.base, s.row.base,
+        s.float_sums.base, s.row.base, s.block.base,
     ]
     cdef int q
-    for q in range(15):
+    for q in range(16):
         free(owned[q])
     free(s)
 
@@ -382,6 +418,7 @@ cdef class Rows:
 
     cdef Product x
     cdef list arrays  # which the pointers lead into
+    cdef dict lefts  # likewise, by term
     cdef Scratch **scratch  # by thread
     cdef int threads
 
@@ -397,7 +434,7 @@ cdef class Rows:
     def __init__(self, recipe, row_sizes, col_sizes, empty, int threads):
         cdef Product *x = &self.x
         cdef int t
-        self.arrays = [recipe, col_sizes]
+        self.arrays, self.lefts = [recipe, col_sizes], {}
         x.nterms, x.naddends = len(recipe.products), len(recipe.addends)
         x.nrow = len(row_sizes)
         if max(x.nterms, x.naddends) > MAX_TERMS:
@@ -406,15 +443,18 @@ cdef class Rows:
         x.shift, x.threshold, x.screen = recipe.shift, recipe.threshold, recipe.screen
         x.symmetric, x.weight_scale = bool(recipe.symmetric), recipe.weight_scale
         cut_columns(&x.tiles, col_sizes, self.arrays)
-        for t, (alpha, a, a_norms, b, b_norms) in enumerate(recipe.products):
-            x.terms[t].alpha, x.terms[t].a = alpha, view_of(a)
-            x.terms[t].norms = <float *>self.keep(a_norms, np.float32)
+        x.wide = recipe.wide
+        for t, (alpha, _, _, b, b_norms) in enumerate(recipe.products):
+            x.terms[t].alpha = alpha
             x.terms[t].b.norms = <float *>self.keep(b_norms, np.float32)
-            rounded = recipe.single and x.screen > 0
-            sort_tiles(&x.tiles, &x.terms[t].b, b, rounded, empty, str(t), self.arrays, threads)
+            self.arrays.append(getattr(b, "packed", None))
+            x.packed = self.arrays[len(self.arrays) - 1] is not None
+            x.rounded = (recipe.single or x.packed) and x.screen > 0
+            sort_tiles(&x.tiles, &x.terms[t].b, b, x.rounded, empty, str(t), self.arrays, threads)
         x.alpha = x.terms[0].alpha
         for t, (beta, c) in enumerate(recipe.addends):
-            x.beta[t], x.addends[t] = beta, view_of(c)
+            x.beta[t], x.addends[t] = beta, stored_view(c)
+            self.arrays.append(c.packed)
         if recipe.weights is not None:
             x.weights = self.pattern(recipe.weights[0], recipe.weights[1], recipe.weights[2])
         if recipe.pattern is not None:
@@ -442,6 +482,16 @@ cdef class Rows:
         for t in range(self.threads):
             free_scratch(self.scratch[t])
         free(self.scratch)
+
+    def set_left(self, int t, a, norms, int64_t first):
+        """Make `a` the rows from `first` on of the left factor of term t. If packed, with norms."""
+        self.lefts[t] = [a, getattr(a, "packed", None)]  # unpacking would free its words
+        self.x.terms[t].a = stored_view(a)
+        self.x.terms[t].a.indptr -= first
+        self.x.terms[t].norms = NULL
+        if norms is not None:
+            norms = np.ascontiguousarray(norms, np.float32)
+            self.x.terms[t].norms = <float *>keep(self.lefts[t], norms)
 
     def run(
         self, int64_t first, int64_t last, int64_t[:, ::1] rows, double[:, ::1] sums,

@@ -25,9 +25,9 @@ ctypedef struct Operand:
     Blocks matrix
     const float *norms  # of its blocks, or NULL
     const int64_t *start  # by row, into entries
-    const int64_t *packed_start  # by row, into packed
+    const int64_t *copy_start  # by row, into copy
     Entry *entries
-    float *packed  # (rows of the block, TILE) for each entry, divided by the row's unit; or NULL
+    float *copy  # (rows of the block, TILE) for each entry, divided by the row's unit; or NULL
     double *unit
     const double *tail  # a padded copy of the data from tail_start on, safe to read beyond
     int64_t tail_start, tail_end
@@ -57,7 +57,7 @@ cdef inline double tile_square(
 
 
 cdef bint sort_row(const Tiles *tiles, const Operand *b, int64_t k, Buffer *scratch) noexcept nogil:
-    """Fill the entries of row k by a counting sort, and pack its tiles in that order."""
+    """Fill the entries of row k by a counting sort, and copy its tiles in that order."""
     cdef int64_t count = b.start[k + 1] - b.start[k] - GROUP, m = b.matrix.row_sizes[k]
     cdef Entry *entries = b.entries + b.start[k]
     cdef int64_t p, j, t, r, offset, q
@@ -71,10 +71,19 @@ cdef bint sort_row(const Tiles *tiles, const Operand *b, int64_t k, Buffer *scra
     cdef const double *source
     cdef double square
     q = 0
-    cdef int top = 0, bottom = 4095
+    cdef int level, wide, top = 0, bottom = 4095
     cdef int32_t position[DEPTH + 1]
     for p in range(b.matrix.indptr[k], b.matrix.indptr[k + 1]):
         j, offset = b.matrix.indices[p], b.matrix.offsets[p]
+        if b.matrix.words:
+            wide = b.matrix.offsets[p + 1] - offset > m * tiles.col_sizes[j]
+            level = level_of(<double>b.norms[p] * b.norms[p])
+            top, bottom = max(top, level), min(bottom, level)
+            for t in range(tiles.first[j], tiles.first[j + 1]):
+                unsorted[q] = Entry(<const char *>(b.matrix.words + offset) + wide, t, level)
+                offset += TILE
+                q += 1
+            continue
         source = b.matrix.data + offset
         if b.tail_start <= offset < b.tail_end:  # a halo lies outside `data`, and is padded
             source = b.tail + (offset - b.tail_start)
@@ -98,16 +107,16 @@ cdef bint sort_row(const Tiles *tiles, const Operand *b, int64_t k, Buffer *scra
     for q in range(count):
         entries[position[top - unsorted[q].level]] = unsorted[q]
         position[top - unsorted[q].level] += 1
-    if not b.packed:
+    if not b.copy:
         return True
     b.unit[k] = ldexp(1.0, (top - level_of(1.0)) >> 2)
     cdef double scale = 1 / b.unit[k]
-    cdef float *packed = b.packed + b.packed_start[k]
+    cdef float *copy = b.copy + b.copy_start[k]
     for q in range(count):
-        source, t = entries[q].source, tiles.strides[entries[q].tile]
+        source, t = <const double *>entries[q].source, tiles.strides[entries[q].tile]
         for r in range(m):
-            round_to_float(packed, source + r * t, TILE, scale, 1e-22)
-            packed += TILE
+            round_to_float(copy, source + r * t, TILE, scale, 1e-22)
+            copy += TILE
     return True
 
 
@@ -142,26 +151,29 @@ cdef int cut_columns(Tiles *tiles, const int32_t[::1] sizes, list arrays) except
 cdef int sort_tiles(
     const Tiles *tiles, Operand *b, matrix, bint rounded, empty, str name, list arrays, int threads
 ) except -1:
-    """List the tiles of each row of `matrix`, largest first, with float32 copies if `rounded`."""
-    b.matrix = view_of(matrix)
+    """List the tiles of each row of `matrix`, largest first, with float32 copies if `rounded`.
+
+    A packed matrix needs its `norms`, and no copies.
+    """
+    b.matrix = stored_view(matrix)
     cdef int64_t k, p, count, height = 0, width = 0, nrow = b.matrix.nrow, failures = 0
     cdef int64_t *start = <int64_t *>keep(arrays, np.zeros(2 * nrow + 2, np.int64))
-    cdef int64_t *packed_start = start + nrow + 1
+    cdef int64_t *copy_start = start + nrow + 1
     for k in range(nrow):
         count, height = 0, max(height, <int64_t>b.matrix.row_sizes[k])
         for p in range(b.matrix.indptr[k], b.matrix.indptr[k + 1]):
             count += tiles.first[b.matrix.indices[p] + 1] - tiles.first[b.matrix.indices[p]]
         start[k + 1] = start[k] + count + GROUP
-        packed_start[k + 1] = packed_start[k] + count * b.matrix.row_sizes[k] * TILE
+        copy_start[k + 1] = copy_start[k] + count * b.matrix.row_sizes[k] * TILE
     for k in range(tiles.ncol):
         width = max(width, <int64_t>tiles.col_sizes[k])
-    b.start, b.packed_start = start, packed_start
+    b.start, b.copy_start = start, copy_start
     b.entries = <Entry *>keep(arrays, empty("entries " + name, start[nrow] * sizeof(Entry)))
-    if rounded:
-        count = packed_start[nrow] * sizeof(float)
-        b.packed = <float *>keep(arrays, empty("packed " + name, count))
+    if rounded and not b.matrix.words:
+        count = copy_start[nrow] * sizeof(float)
+        b.copy = <float *>keep(arrays, empty("copy " + name, count))
         b.unit = <double *>keep(arrays, np.zeros(nrow))
-    b.tail_end = len(matrix.data)
+    b.tail_end = 0 if b.matrix.words else len(matrix.data)
     b.tail_start = max(0, b.tail_end - height * width - TILE)
     cdef double *tail = <double *>keep(arrays, np.zeros(b.tail_end - b.tail_start + TILE))
     for p in range(b.tail_start, b.tail_end):

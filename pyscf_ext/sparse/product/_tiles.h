@@ -33,7 +33,7 @@ typedef struct {
 
 /* A tile of B. The entries of a row are sorted by level, and end with GROUP of level -1. */
 typedef struct {
-    const double *source;
+    const void *source; /* in a packed matrix, with the lowest bit set if the block is wide */
     int32_t tile;
     int32_t level;
 } Entry;
@@ -45,12 +45,12 @@ typedef struct {
 } Arc;
 
 /* List the entries down to level `floor` that reach `cut` with their bonus, and lie on the arc in
- * tile `first` or later. Returns their number. With `step`, B is read from `packed`.
+ * tile `first` or later. Returns their number. With `step`, B is read from `copy`.
  *
  * Branches on these tests cannot be predicted, so every task is written, and kept or not. Each
  * group is read before it is written, since a load may have to wait for a store's address. */
 ALWAYS_INLINE int64_t list_entries(const Entry *e, int floor, int cut, const int16_t *bonus,
-                                   Arc arc, int32_t first, int32_t factor, const float *packed,
+                                   Arc arc, int32_t first, int32_t factor, const float *copy,
                                    int64_t step, Task *tasks)
 {
     Task *task = tasks;
@@ -66,8 +66,8 @@ ALWAYS_INLINE int64_t list_entries(const Entry *e, int floor, int cut, const int
                 margin[q] |= -(arc.position[tile[q]] - arc.start >= arc.width);
         }
         last = e[GROUP - 1].level;
-        for (int q = 0; q < GROUP; q++, packed += step) {
-            *task = (Task){step ? (const void *)packed : e[q].source, tile[q], factor};
+        for (int q = 0; q < GROUP; q++, copy += step) {
+            *task = (Task){step ? (const void *)copy : e[q].source, tile[q], factor};
             task += (uint32_t)~margin[q] >> 31;
         }
         e += GROUP;
@@ -78,10 +78,21 @@ ALWAYS_INLINE int64_t list_entries(const Entry *e, int floor, int cut, const int
 typedef double lanes_double __attribute__((vector_size(VECTOR_BYTES), aligned(8), may_alias));
 typedef float lanes_float
     __attribute__((vector_size(VECTOR_BYTES < 32 ? VECTOR_BYTES : 32), aligned(4), may_alias));
+typedef float half_lanes __attribute__((vector_size(VECTOR_BYTES / 2), aligned(4), may_alias));
 
-/* sums[slot[tile]] (m, TILE) += A (m, inner) B (inner, TILE) for each task. */
-#define DEFINE_RUN(real, member, STRIDE)                                                          \
-    ALWAYS_INLINE void strip_##real(const int rows, int64_t top, int64_t m, const Task *task,     \
+ALWAYS_INLINE lanes_double widened(const float *x)
+{
+#if defined(__AVX2__) && VECTOR_BYTES == 32 /* GCC would convert the halves apart */
+    return __builtin_ia32_cvtps2pd256(*(const half_lanes *)x);
+#else
+    return __builtin_convertvector(*(const half_lanes *)x, lanes_double);
+#endif
+}
+
+/* sums[slot[tile]] (m, TILE) += A (m, inner) B (inner, TILE) for each task. A and the sums are
+ * `real`, and B is `stored`. ROW(b, wide, size) reads one vector of a block of `size` elements. */
+#define DEFINE_RUN(name, real, member, stored, STRIDE, ROW)                                       \
+    ALWAYS_INLINE void strip_##name(const int rows, int64_t top, int64_t m, const Task *task,     \
                                     const Task *end, const Factor *factors, const int32_t *slot,  \
                                     const int32_t *strides, real *sums)                           \
     {                                                                                             \
@@ -89,7 +100,7 @@ typedef float lanes_float
         for (; task < end; task += 2) {                                                           \
             const int64_t inner = factors[task->factor].inner;                                    \
             const int64_t stride0 = STRIDE(task[0].tile), stride1 = STRIDE(task[1].tile);         \
-            for (int line = 0; line < STRIP * TILE * (int)sizeof(real); line += 64) {             \
+            for (int line = 0; line < STRIP * TILE * (int)sizeof(stored); line += 64) {           \
                 prefetch((const char *)task[AHEAD].b + line);                                     \
                 prefetch((const char *)task[AHEAD + 1].b + line);                                 \
             }                                                                                     \
@@ -97,8 +108,9 @@ typedef float lanes_float
                 if (lane && lane >= stride0 && lane >= stride1)                                   \
                     break;                                                                        \
                 const real *a = factors[task->factor].member + top * inner;                       \
-                const real *b0 = (const real *)task[0].b + lane;                                  \
-                const real *b1 = (const real *)task[1].b + lane;                                  \
+                const uintptr_t at0 = (uintptr_t)task[0].b, at1 = (uintptr_t)task[1].b;           \
+                const stored *b0 = (const stored *)(at0 & ~(uintptr_t)1) + lane;                  \
+                const stored *b1 = (const stored *)(at1 & ~(uintptr_t)1) + lane;                  \
                 real *c0 = sums + (slot[task[0].tile] * m + top) * TILE + lane;                   \
                 real *c1 = sums + (slot[task[1].tile] * m + top) * TILE + lane;                   \
                 lanes sum0[STRIP], sum1[STRIP];                                                   \
@@ -108,7 +120,8 @@ typedef float lanes_float
                 }                                                                                 \
                 const real *last = a + inner;                                                     \
                 do {                                                                              \
-                    const lanes row0 = *(const lanes *)b0, row1 = *(const lanes *)b1;             \
+                    const lanes row0 = ROW(b0, at0 & 1, inner * stride0);                         \
+                    const lanes row1 = ROW(b1, at1 & 1, inner * stride1);                         \
                     for (int r = 0; r < rows; r++) {                                              \
                         sum0[r] += a[r * inner] * row0;                                           \
                         sum1[r] += a[r * inner] * row1;                                           \
@@ -123,35 +136,39 @@ typedef float lanes_float
             }                                                                                     \
         }                                                                                         \
     }                                                                                             \
-    static void run_##real(int64_t m, const Task *tasks, int64_t count, const Factor *factors,    \
+    static void run_##name(int64_t m, const Task *tasks, int64_t count, const Factor *factors,    \
                            const int32_t *slot, const int32_t *strides, real *sums)               \
     {                                                                                             \
         for (int64_t top = 0, left = (m + STRIP - 1) / STRIP; left; left--) {                     \
             const int64_t rows = (m - top) / left;                                                \
             switch (rows) {                                                                       \
-                STRIP_CASE(real, 1) STRIP_CASE(real, 2) STRIP_CASE(real, 3)                       \
-                STRIP_CASE(real, 4) STRIP_CASE(real, 5) STRIP_CASE(real, 6)                       \
+                STRIP_CASE(name, 1) STRIP_CASE(name, 2) STRIP_CASE(name, 3)                       \
+                STRIP_CASE(name, 4) STRIP_CASE(name, 5) STRIP_CASE(name, 6)                       \
             }                                                                                     \
             top += rows;                                                                          \
         }                                                                                         \
     }
-#define STRIP_CASE(real, rows)                                                                    \
+#define STRIP_CASE(name, rows)                                                                    \
     case rows:                                                                                    \
-        strip_##real(rows, top, m, tasks, tasks + count, factors, slot, strides, sums);           \
+        strip_##name(rows, top, m, tasks, tasks + count, factors, slot, strides, sums);           \
         break;
 #define IN_PLACE(tile) strides[tile]
-#define PACKED(tile) TILE
+#define COPIED(tile) TILE
+#define AS_IT_IS(b, wide, size) *(const lanes *)b
+#define BOTH_PARTS(b, wide, size) (widened(b) + (double)(int)(wide) * widened(b + (wide) * size))
 
-DEFINE_RUN(double, exact, IN_PLACE)
-DEFINE_RUN(float, rounded, PACKED)
+DEFINE_RUN(double, double, exact, double, IN_PLACE, AS_IT_IS)
+DEFINE_RUN(float, float, rounded, float, COPIED, AS_IT_IS)
+DEFINE_RUN(packed_double, double, exact, float, IN_PLACE, BOTH_PARTS)
+DEFINE_RUN(packed_float, float, rounded, float, IN_PLACE, AS_IT_IS)
 
 /* Apart from its caller, the loop of `list_entries` has the registers to itself. */
 static __attribute__((noinline)) int64_t list_tiles(const Entry *e, int floor, int cut,
                                                     const int16_t *bonus, Arc arc, int32_t first,
-                                                    int32_t factor, const float *packed,
+                                                    int32_t factor, const float *copy,
                                                     int64_t step, Task *tasks)
 {
-#define LIST(bonus, arc) list_entries(e, floor, cut, bonus, arc, first, factor, packed, step, tasks)
+#define LIST(bonus, arc) list_entries(e, floor, cut, bonus, arc, first, factor, copy, step, tasks)
     if (!step && bonus && !arc.position)
         return list_entries(e, floor, cut, bonus, (Arc){0}, first, factor, NULL, 0, tasks);
     if (!step)
@@ -188,6 +205,14 @@ ALWAYS_INLINE void round_to_float(float *out, const double *x, int64_t n, double
         const float value = (float)(scale * x[i]);
         out[i] = fabsf(value) < tiny ? 0.0f : value;
     }
+}
+
+/* The same from float32. */
+ALWAYS_INLINE void scale_floats(float *out, const float *x, int64_t n, float scale, float tiny)
+{
+#pragma omp simd
+    for (int64_t i = 0; i < n; i++)
+        out[i] = fabsf(scale * x[i]) < tiny ? 0.0f : scale * x[i];
 }
 
 /* Move the sums of one tile to `out`, TILE lanes a row whatever its width, and clear them. */

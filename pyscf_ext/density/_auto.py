@@ -1,8 +1,8 @@
 """The one rule that chooses a density solver: a model of the time and memory of each.
 
-Times are seconds of one Skylake core for a whole SCF with forces. They were fitted to DFTB and PM6
-runs of water, peptides and crambin with 400 to 1,700 orbitals, and those of fused rings and solids
-to where sparse solvers overtook plain diagonalisation. Only their ratios matter.
+Times are seconds of two Zen 3 threads for a whole SCF with forces. They were fitted to DFTB and PM6
+runs of water, an alkane, peptides, coronenes and crambin with 300 to 1,700 orbitals, and those of
+solids to where sparse solvers overtook plain diagonalisation. Only their ratios matter.
 """
 
 import math
@@ -12,27 +12,30 @@ from functools import cached_property
 import numpy as np
 from pyscf.data.radii import COVALENT
 
-from pyscf_ext._native import num_threads
+from pyscf_ext._native import instruction_set
 from pyscf_ext.geometry import Geometry, find_pairs
 
 _BOND = 1.2  # times the sum of the covalent radii
 _ALWAYS_DENSE = 300  # orbitals below which no estimate is needed
 
 # The dense solver's seconds for the cube and the square of the orbitals, without and with exchange.
-_DENSE = (0.9e-9, 0.9e-6), (1.3e-9, 1.6e-6)
+_DENSE = (0.45e-9, 0.4e-6), (1.0e-9, 1.1e-6)
 
-# The more connected the heavy atoms, the further the density reaches. A sparse solver's seconds for
-# each orbital are interpolated over the bonds between heavy atoms for each of them: 0 in water, 1
-# in a peptide, 1.25 in fused rings, 1.5 to 2 in sheets and solids. It is not used beyond its last
+# A sparse solver's time goes with the pairs of orbitals within this many bohr of each other.
+_NEAR = 11.5
+_COUNTED, _LIQUID = 5000, 180.0  # more atoms than this are taken to be as crowded as water
+# The more connected the heavy atoms, the further the density reaches. The microseconds for each
+# such pair are interpolated over the bonds between heavy atoms for each of them: 0 in water, 1 in a
+# peptide, 1.25 in fused rings, 1.5 to 2 in sheets and solids. A solver is not used beyond its last
 # entry; close-packed matter is taken for a metal.
 _SPARSE = {
-    ("local", False): {0: 0.65e-3, 1: 4e-3, 1.3: 11e-3},
-    ("sp2", False): {0: 1.1e-3, 1: 7e-3, 1.3: 14e-3, 1.5: 40e-3, 2.2: 60e-3},
-    ("local", True): {0: 1.7e-3, 1: 12e-3, 1.3: 25e-3},
-    ("sp2", True): {0: 2.2e-3, 1: 9e-3, 1.3: 18e-3, 1.5: 40e-3, 2.2: 60e-3},
+    ("local", False): {0: 2.4, 0.25: 5, 1: 6, 1.3: 12},
+    ("sp2", False): {0: 4.8, 0.25: 9, 1: 10.5, 1.3: 14, 1.5: 100, 2.2: 160},
+    ("local", True): {0: 4, 0.25: 6, 1: 9, 1.3: 20},
+    ("sp2", True): {0: 7.5, 0.25: 10, 1: 13, 1.3: 22, 1.5: 100, 2.2: 160},
 }
-_PERIODIC = 1.7  # times as long: a cell has no surface, where atoms have fewer neighbours
-_THREADED = 0.62, 0.75  # likewise with threads, from which the dense solver gains less; as `_DENSE`
+_START = 0.05, 0.1  # seconds at any size, as `_DENSE`
+_WIDE_VECTORS = 1.4  # times as long with AVX-512, from which the dense solver gains more
 _SMALL_GAP = 2.5  # likewise, if a temperature or an open shell suggests one
 
 # Matrices of the dense solver and its SCF, for the first spin and the second.
@@ -67,6 +70,14 @@ class Workload:
         pairs = find_pairs(self.geometry, cutoffs, species=species)
         return len(pairs) / max(int(np.sum(self.geometry.numbers > 1)), 1)
 
+    @cached_property
+    def neighbours(self) -> float:
+        """About how many orbitals lie within 6 Å of one."""
+        if self.geometry.natm > _COUNTED:
+            return _LIQUID
+        sizes, pairs = np.where(self.geometry.numbers > 2, 4, 1), find_pairs(self.geometry, _NEAR)
+        return float(2 * sizes[pairs.first] @ sizes[pairs.second] / sizes.sum())
+
 
 def megabytes(solver: str, work: Workload) -> float:
     """About the memory of a run, in MB. For a sparse solver it is the least to expect.
@@ -90,10 +101,10 @@ def _seconds(solver: str, work: Workload) -> float:
     # An unpaired electron is often spread out, which local orbitals do not like.
     if work.bonds > max(table) or (solver == "local" and work.geometry.spin):
         return math.inf
-    each = math.exp(np.interp(work.bonds, list(table), np.log(list(table.values()))))
-    each *= 1 if work.geometry.lattice is None else _PERIODIC
-    each *= _THREADED[work.exchange] if num_threads() > 1 else 1
-    return each * work.nao * (_SMALL_GAP if work.kt or work.nspin == 2 else 1)
+    each = 1e-6 * math.exp(np.interp(work.bonds, list(table), np.log(list(table.values()))))
+    each *= _WIDE_VECTORS if instruction_set() == "avx512" else 1
+    each *= _SMALL_GAP if work.kt or work.nspin == 2 else 1
+    return _START[work.exchange] + each * work.neighbours * work.nao
 
 
 def fastest_solver(work: Workload) -> str:

@@ -32,6 +32,9 @@ MAX_STEPS = 40
 ROUGHEST = 5e-4  # no charges are computed less accurately
 FINEST = 1e-12  # rounding allows no better
 FIRST_GOAL = 2e-4  # of the first step from a guess or from another geometry
+# Tolerances that a draft's last step may leave, in molecules and in bonded groups. That is within
+# its accuracy, and unlike the noise of truncation it is smooth, and costs a mixer no cycles.
+DRAFT_REMAINDER = 4, 12
 SMALLEST_GAP = 2e-3  # hartree
 LARGEST_JUMP = 0.4  # orbitals whose overlaps a new geometry has changed by more are not reused
 LARGEST_GROWTH = 1.25  # nor are those that have spread over this many times their first blocks
@@ -310,7 +313,7 @@ class LocalSolver(SparseSolver[Matrix]):
             now = wanted if last else Tolerances.of(charges)
             left = orbitals.step(fock, overlap, now.charges, now.far)
             self._steps += 1
-            if last and left <= 1:
+            if last and left <= (DRAFT_REMAINDER[orbitals.bonded] if draft else 1):
                 break
             charges *= min(1.0, max(left, 1.0) / 200)
         else:

@@ -8,6 +8,7 @@ import scipy.sparse
 from scipy.linalg import lapack
 
 from pyscf_ext import _checks
+from pyscf_ext._entries import entries_of
 from pyscf_ext.sparse import BlockMatrix
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ ASYMMETRY = 1e-10  # relative; more than this is not rounding
 class Matrix(Protocol):
     """A `BlockMatrix`, which documents these, a `DenseMatrix`, or a matrix spread over ranks.
 
-    Scalars and vectors are whole, and the same on every rank.
+    Scalars are the same on every rank. Reductions over vectors go through `entries_of(matrix)`.
     """
 
     @property
@@ -128,11 +129,6 @@ class DenseMatrix:
         return self.array @ vector
 
 
-def inner(u: np.ndarray, v: np.ndarray) -> float:
-    """u . v, without BLAS, whose threads would spin against those of the next kernel."""
-    return float(np.einsum("i,i", u, v))
-
-
 def as_array(matrix: object, name: str) -> np.ndarray:
     """An array or a BlockMatrix as a finite float64 array."""
     if scipy.sparse.issparse(matrix):
@@ -172,7 +168,9 @@ def check_symmetric(matrix: Matrix, name: str, tolerance: float = ASYMMETRY) -> 
     For random u and v, u A v - v A u has the spread |A - A^T|; two products with a vector
     cost far less than a transpose.
     """
-    u, v = np.random.default_rng(0).standard_normal((2, matrix.shape[0]))
+    rows = entries_of(matrix)
+    inner = rows.dot
+    u, v = rows.agreed(rows.generator(0).standard_normal((2, rows.held)), 1)
     au, av = matrix.matvec(u), matrix.matvec(v)
     size = inner(au, au) ** 0.5
     if not np.isfinite(size):

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.special import entr, expit
 
 from pyscf_ext import _checks
+from pyscf_ext._entries import entries_of
 
 from ._algebra import Matrix, as_array, check_shapes
 from ._dense import occupations
@@ -160,8 +161,9 @@ class SparseSolver(DensitySolver, Generic[Own]):
 def _near_zero(fock: Own, overlap: Own | None) -> tuple[float, Own]:
     """z and F - z S. Truncation is in proportion to F, so levels far from zero would blur."""
     levels = fock.diagonal() / (1.0 if overlap is None else overlap.diagonal().clip(1e-300))
-    zero = float(np.median(levels))
-    if not _FAR_FROM_ZERO * np.abs(levels - zero).max() / 2 < abs(zero) < 1e100:
+    rows = entries_of(fock)
+    zero = rows.ranked(levels, fock.shape[0] // 2)
+    if not _FAR_FROM_ZERO * rows.largest(np.abs(levels - zero)) / 2 < abs(zero) < 1e100:
         return 0.0, fock
     shifted = fock.scaled(1.0, -zero) if overlap is None else fock.add(overlap, 1.0, -zero)
     return (zero, shifted) if _FAR_FROM_ZERO * shifted.norm() < fock.norm() else (0.0, fock)

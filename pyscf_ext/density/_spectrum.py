@@ -1,10 +1,13 @@
 """Where the eigenvalues of a symmetric matrix lie, from a few products with a vector."""
 
+from math import hypot
 from typing import NamedTuple
 
 import numpy as np
 
-from ._algebra import Matrix, inner
+from pyscf_ext._entries import entries_of
+
+from ._algebra import Matrix
 
 LANCZOS_STEPS = 30
 MARGIN = 0.02  # of the width, for an outlier that Lanczos has not yet found and for filtering
@@ -41,17 +44,18 @@ class Spectrum(NamedTuple):
 
 def lanczos(matrix: Matrix, steps: int = LANCZOS_STEPS) -> Spectrum:
     """The Gauss quadrature of the density of states seen by a seeded random vector."""
-    vector = np.random.default_rng(1).standard_normal(matrix.shape[0])
+    rows = entries_of(matrix)
+    inner = rows.dot
+    vector = rows.agreed(rows.generator(1).standard_normal(rows.held))
     vector /= inner(vector, vector) ** 0.5
     previous = np.zeros_like(vector)
     diagonal, couplings = [], [0.0]
     for _ in range(steps):
         image = matrix.matvec(vector)
-        size = inner(image, image) ** 0.5
         diagonal.append(inner(vector, image))
         image = image - diagonal[-1] * vector - couplings[-1] * previous
         couplings.append(inner(image, image) ** 0.5)
-        if couplings[-1] <= 1e-13 * size:
+        if couplings[-1] <= 1e-13 * hypot(diagonal[-1], couplings[-2]):
             break
         previous, vector = vector, image / couplings[-1]
     # LAPACK's tridiagonal `stemr` can fail on the copies that Lanczos makes of a converged value.
@@ -61,6 +65,6 @@ def lanczos(matrix: Matrix, steps: int = LANCZOS_STEPS) -> Spectrum:
 
 def gershgorin(matrix: Matrix) -> tuple[float, float]:
     """Loose but certain bounds on the eigenvalues."""
-    diagonal = matrix.diagonal()
+    diagonal, rows = matrix.diagonal(), entries_of(matrix)
     radii = matrix.abs_row_sums() - abs(diagonal)
-    return float((diagonal - radii).min()), float((diagonal + radii).max())
+    return -rows.largest(radii - diagonal), rows.largest(diagonal + radii)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from pyscf_ext._entries import entries_of
 from pyscf_ext._native import serial_blas
 
 from ._algebra import DenseMatrix, Matrix
@@ -77,8 +78,9 @@ class _Side:
     def __init__(self, spaces: Spaces, lower: bool, count: int, start: np.ndarray | None) -> None:
         self.spaces, self.lower, n = spaces, lower, spaces.fock.shape[0]
         self.rank = spaces.rank if lower else n - spaces.rank
-        self._random = np.random.default_rng(int(lower))
-        self.basis = self.images = self.duals = np.empty((n, 0))  # B, F B and S B
+        self._rows = rows = entries_of(spaces.fock)
+        self._random = rows.generator(int(lower))
+        self.basis = self.images = self.duals = np.empty((rows.held, 0))  # B, F B and S B
         self._small = self._turn = self._previous = np.empty((0, 0))
         self.levels, self.count = np.empty(0), 0
         if start is not None and self.rank:
@@ -99,17 +101,17 @@ class _Side:
         fresh = max(count - max(self.count, self.basis.shape[1]), _SPARE) * (count > self.count)
         self.count = count
         if fresh := min(fresh, self.rank - self.basis.shape[1]):
-            noise = self._random.standard_normal((len(self.basis), fresh))
+            noise = self._rows.agreed(self._random.standard_normal((len(self.basis), fresh)))
             self._extend(self.spaces.project(self.lower, noise, None)[0], True)
         self.levels = np.diagonal(self._turn.T @ self._small @ self._turn)[: self.count]
 
     def _orthonormal(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """`vectors` outside the basis, S times them, and the least part of one that was left."""
-        vectors = vectors / np.sqrt(np.einsum("ij,ij->j", vectors, vectors)).clip(1e-300)
+        vectors = vectors / self._rows.lengths(vectors).clip(1e-300)
         for _ in range(2):
-            vectors -= self.basis @ (self.duals.T @ vectors)
+            vectors -= self.basis @ self._rows.gram(self.duals, vectors)
         duals = self.spaces.dual(vectors)
-        squares, turn = np.linalg.eigh(vectors.T @ duals)
+        squares, turn = np.linalg.eigh(self._rows.gram(vectors, duals))
         kept = np.flatnonzero(squares > 1e-8)[::-1][: self.rank - self.basis.shape[1]]
         turn = turn[:, kept] / np.sqrt(squares[kept])
         return vectors @ turn, duals @ turn, float(squares[kept].min(initial=1.0)) ** 0.5
@@ -129,7 +131,7 @@ class _Side:
         images = self.spaces.fock.matvec(vectors)
         self.basis, self.duals = np.hstack([self.basis, vectors]), np.hstack([self.duals, duals])
         self.images, old = np.hstack([self.images, images]), len(self._small)
-        columns = self.basis.T @ images
+        columns = self._rows.gram(self.basis, images)
         self._small = np.hstack([np.vstack([self._small, columns[:old].T]), columns])
         self._previous = np.pad(self._turn[:, : self.count], ((0, len(columns) - old), (0, 0)))
         levels, turn = np.linalg.eigh(self._small)
@@ -143,7 +145,7 @@ class _Side:
             return True
         turn = self._turn[:, : len(self.levels)]
         residuals = self.images @ turn - self.duals @ (turn * self.levels)
-        raw = np.sqrt(np.einsum("ij,ij->j", residuals, residuals))
+        raw = self._rows.lengths(residuals)
         active = np.flatnonzero(raw > tolerances)
         if not (active < self.checked).any():
             return True
@@ -209,7 +211,8 @@ def _search(
                 done &= side.improve(tolerance(side.levels, side.lower))
         if done:
             vectors, images, duals = map(np.hstack, zip(below.found(), above.found(), strict=True))
-            fock = vectors.T @ images
-            energies, turn = scipy.linalg.eigh(fock, vectors.T @ duals)
+            gram = entries_of(spaces.fock).gram
+            fock = gram(vectors, images)
+            energies, turn = scipy.linalg.eigh(fock, gram(vectors, duals))
             return Window(vectors, fock, min(below.checked, len(below.levels)), energies, turn)
     raise NoWindow("The orbitals near the Fermi level do not converge.")

@@ -26,6 +26,7 @@ class TightBinding(ChargeHamiltonian):
         extra: Iterable[Term],
     ) -> None:
         self.parametrisation = parametrisation
+        geometry = basis.domain.part(geometry)
         integrals, species = parametrisation.integrals, parametrisation.species(geometry)
         sites = parametrisation.sites(geometry, basis.domain)
         neutral = parametrisation.neutral[parametrisation.kinds.of(sites)]
@@ -37,7 +38,7 @@ class TightBinding(ChargeHamiltonian):
         self._two_centre = TwoCentre(integrals, species, pairs, basis)
         self._core, self.overlap = self._two_centre.matrices()
         if self._two_centre.too_close:
-            integrals.check_distances(geometry, species)
+            integrals.check_distances(self.geometry, parametrisation.species(self.geometry))
         self.pattern = self.overlap
 
     @property
@@ -54,17 +55,17 @@ class TightBinding(ChargeHamiltonian):
         return TightBinding(self.geometry, basis, self.nspin, self.parametrisation, ())
 
     def matrix_derivatives(self, of_core: Matrix, of_overlap: Matrix) -> Derivatives:
-        rows: np.ndarray = self.basis.domain.sum(self._two_centre.derivatives(of_core, of_overlap))
-        return rows[:-3], rows[-3:]
+        rows = self._two_centre.derivatives(of_core, of_overlap)
+        return self.sites.total(rows[:-3], rows[-3:])
 
     def band_derivatives(
         self, dms: Sequence[Matrix], edms: Sequence[Matrix], felt: Sequence[np.ndarray]
     ) -> Derivatives:
-        if self.basis.dense:
+        if self.basis.dense or self.basis.kpts is not None:
             return super().band_derivatives(dms, edms, felt)
         own = (self.overlap.indptr, self.overlap.indices)
         if not all(all(map(np.array_equal, (m.indptr, m.indices), own)) for m in (*dms, *edms)):
             raise ValueError("The gradient needs both density matrices on the overlap's pattern.")
         parts = list(map(self._two_centre.band_derivatives, dms, edms, felt))
-        rows: np.ndarray = self.basis.domain.sum(np.sum(parts, axis=0))
-        return rows[:-3], rows[-3:]
+        rows = np.sum(parts, axis=0)
+        return self.sites.total(rows[:-3], rows[-3:])

@@ -108,8 +108,8 @@ class DFTB(BandMethod):
     def spin_kernel(self) -> np.ndarray:
         """The spin constants W between all sites, (nsite, nsite) in hartree."""
         hamiltonian = cast(TightBinding, self._current()[0].hamiltonian)
-        term = hamiltonian.parametrisation.spin_term().at(hamiltonian.sites)
-        return term.kernel(np.zeros(len(hamiltonian.sites)))
+        sites = hamiltonian.sites.undivided
+        return hamiltonian.parametrisation.spin_term().at(sites).kernel(np.zeros(len(sites)))
 
     def _slater_exponents(self) -> dict[str, list[SlaterShell]]:
         parametrisation = cast(TightBinding, self._result()[0].hamiltonian).parametrisation
@@ -139,7 +139,7 @@ class DFTB(BandMethod):
             # The last result is no start for another arrangement of the spins.
             self.converged &= before is not None and np.array_equal(before, spins)
         state, accuracy = super()._start(hamiltonian, dm0)
-        if self.relax_spin and self._system is None and not state[1].any():
+        if self.relax_spin and self._system is None and not hamiltonian.max_abs(state[1]):
             self._log().warn("relax_spin starts, and so stays, unpolarised: give initial_spins.")
         return state, accuracy
 
@@ -168,13 +168,13 @@ class DFTB(BandMethod):
         hamiltonian = TightBinding(geometry, basis, nspin, self._parametrisation, extra)
         if self.initial_spins is not None:
             spins = _checks.real_array(self.initial_spins, "initial_spins", 1)
-            if len(spins) != geometry.natm or (np.abs(spins) > basis.sizes).any():
+            if len(spins) != geometry.natm or (np.abs(spins) > basis.all_sizes).any():
                 raise ValueError(
                     f"initial_spins must be {geometry.natm} numbers, none larger than its atom's"
                     " number of orbitals."
                 )
             missing = 0 if self.relax_spin else geometry.spin - spins.sum()
-            hamiltonian.initial_spins = spins + missing * basis.sizes / basis.nao
+            hamiltonian.initial_spins = spins + missing * basis.all_sizes / basis.nao
         return hamiltonian
 
 

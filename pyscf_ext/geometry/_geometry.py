@@ -30,6 +30,7 @@ class Geometry:
         spin: the excess of alpha over beta electrons.
         dimension: the atoms repeat along this many of the first lattice vectors: 1 for a wire, 2
             for a slab. It is 0 without a lattice.
+        part_of: see `whole`. The charge and the spin are always those of the whole.
     """
 
     numbers: np.ndarray
@@ -38,16 +39,18 @@ class Geometry:
     charge: int = 0
     spin: int = 0
     dimension: int = 3
+    part_of: "Geometry | None" = None
 
     def __post_init__(self) -> None:
         if self.lattice is None:
             object.__setattr__(self, "dimension", 0)
 
     @classmethod
-    def of(cls, mol: gto.MoleBase) -> "Geometry":
+    def of(cls, mol: gto.MoleBase, search: bool = True) -> "Geometry":
         """Copy `mol`. Ghost atoms, NaN and atoms on top of each other are errors.
 
-        If `mol.nelectron` was set by hand, it decides the charge, as it does in PySCF.
+        If `mol.nelectron` was set by hand, it decides the charge, as it does in PySCF. Without
+        `search`, the caller has to look for atoms on top of each other.
         """
         if not mol._built:
             mol.build()
@@ -67,6 +70,8 @@ class Geometry:
             )
         geometry = cls(numbers, np.array(mol.atom_coords()), lattice, charge, mol.spin, dimension)
         geometry._check_positions()
+        if search:
+            geometry.check_separations()
         return geometry
 
     def matches(self, mol: gto.MoleBase) -> bool:
@@ -89,6 +94,11 @@ class Geometry:
     def natm(self) -> int:
         """The number of atoms."""
         return len(self.numbers)
+
+    @property
+    def whole(self) -> "Geometry":
+        """The system that these atoms are of: itself, unless they are one MPI rank's."""
+        return self.part_of or self
 
     @property
     def translations(self) -> np.ndarray:
@@ -130,6 +140,9 @@ class Geometry:
                 f"The coordinates of atom {', '.join(map(self.name, lost[:5]))} are NaN, infinite"
                 f" or beyond {MAX_COORDINATE:.0e} bohr."
             )
+
+    def check_separations(self) -> None:
+        """Refuse atoms on top of each other."""
         pairs = find_pairs(self, COINCIDENT)
         if len(pairs):
             raise ValueError(

@@ -54,36 +54,58 @@ class NDDOHamiltonian(DensityMatrixHamiltonian):
         atoms, geometry = self.atoms, self.geometry
         metal = atoms.each(lambda atom: atom.transition_metal)[atoms.atom]
         filled = atoms.diagonal & ((atoms.row < 4) | metal)
-        noise = np.random.default_rng(0).uniform(-1, 1, np.count_nonzero(filled))
-        noise *= _NOISE[self.nspin - 1]
+        noise = self._noise(np.bincount(atoms.atom[filled])) * _NOISE[self.nspin - 1]
+        held, own = (
+            self.basis.domain.atoms,
+            atoms.atom[filled] < len(self.basis.domain.atoms.own(atoms.core)),
+        )
+        count, total = held.sum(np.array([own.sum(), noise[own].sum()]))
         state = []
         for sign in (1, -1)[: self.nspin]:
-            extra = (sign * geometry.spin - geometry.charge) / (2 * len(noise))
+            extra = (sign * geometry.spin - geometry.charge) / (2 * count)
             blocks = atoms.filling()
-            blocks[filled] += extra + sign * (noise - noise.mean())
+            blocks[filled] += extra + sign * (noise - total / count)
             state.append(self.empty())
             self.scatter(state[-1], blocks)
         return state
 
+    def _noise(self, counts: np.ndarray) -> np.ndarray:
+        """`counts` (natm,) numbers for the atoms, element by element, whichever rank holds them."""
+        order, domain = self.atoms.by_element[0], self.basis.domain
+        if not domain.divided:
+            return np.random.default_rng(0).uniform(-1, 1, counts.sum())
+        numbers = self.geometry.numbers
+        each = np.zeros(numbers.max() + 1, int)
+        each[self.sites.geometry.numbers] = counts
+        every, rising = (
+            domain.max(each)[numbers],
+            np.argsort(numbers.astype(np.uint8), kind="stable"),
+        )
+        ends = np.empty_like(every)
+        ends[rising] = np.cumsum(every[rising])
+        shifts = domain.atoms.picked(ends)[order] - np.cumsum(counts[order])
+        places = np.arange(counts.sum()) + np.repeat(shifts, counts[order])
+        return np.random.default_rng(0).uniform(-1, 1, every.sum())[places]
+
     def variables(self, state: Sequence[Matrix]) -> dict[str, Any]:
         atoms, blocks = self.atoms, self.gather(state)
-        total = blocks[0] + blocks[-1]
+        total, agreed = blocks[0] + blocks[-1], self.basis.domain.atoms.agreed
         result = {"density": state, "blocks": blocks}
-        result["multipoles"] = atoms.moments(total) + atoms.cores
+        result["multipoles"] = agreed(atoms.moments(total) + atoms.cores)
         if "charges" in self._wanted:
-            result["charges"] = atoms.charges(total)
+            result["charges"] = agreed(atoms.charges(total))
         if "dipoles" in self._wanted:
-            result["dipoles"] = atoms.dipoles(total)
+            result["dipoles"] = agreed(atoms.dipoles(total))
         return result
 
     def fock(self, state: State) -> tuple[list[Matrix], float]:
-        atoms = self.atoms
+        atoms, held = self.atoms, self.basis.domain.atoms
         offset, potentials = self.linearise(self.variables(state))
         shared = atoms.moments.transposed(potentials["multipoles"])
-        offset += inner(potentials["multipoles"], atoms.cores)
+        offset += held.sum(inner(held.own(potentials["multipoles"]), held.own(atoms.cores)))
         if "charges" in potentials:
             shared -= potentials["charges"][atoms.atom] * atoms.diagonal
-            offset += (potentials["charges"] * atoms.core).sum()
+            offset += held.dot(potentials["charges"], atoms.core)
         if "dipoles" in potentials:
             shared += atoms.dipoles.transposed(np.asarray(potentials["dipoles"], float))
         focks, blocks = list(potentials["density"]), potentials["blocks"]
@@ -97,7 +119,9 @@ class NDDOHamiltonian(DensityMatrixHamiltonian):
         return self.term_derivatives(self.variables(state), self.variables(dms))
 
     def charges(self, state: State) -> np.ndarray:
-        return self.atoms.charges(self._total(state))
+        return self.basis.domain.atoms.agreed(self.atoms.charges(self._total(state)))
 
     def dipole(self, state: State) -> np.ndarray:
-        return super().dipole(state) + self.atoms.dipoles(self._total(state)).sum(axis=0)
+        return super().dipole(state) + self.basis.domain.sum(
+            self.atoms.dipoles(self._total(state)).sum(axis=0)
+        )

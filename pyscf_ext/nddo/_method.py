@@ -12,7 +12,7 @@ from pyscf_ext.nddo.crystal import CrystalMethod, FoldedHamiltonian
 from pyscf_ext.nddo.integrals import _taper
 from pyscf_ext.nddo.integrals._tables import CLOSEST
 from pyscf_ext.nddo.parameters import ANGSTROM, KCAL
-from pyscf_ext.semiempirical.matrices import Basis
+from pyscf_ext.semiempirical.matrices import Basis, Domain
 from pyscf_ext.semiempirical.properties import SlaterShell
 from pyscf_ext.semiempirical.scf import Communicator, Step, System, UserDensity, same_system
 from pyscf_ext.semiempirical.terms import D3Dispersion, Hamiltonian, State, Term
@@ -118,7 +118,7 @@ class NDDO(CrystalMethod):
         return self._method_name()
 
     def _atoms(self, geometry: Geometry) -> terms.Atoms:
-        return terms.atoms_of(self._parameter_set(), geometry.numbers)
+        return terms.atoms_of(self._parameter_set(), geometry.numbers, geometry.whole.numbers)
 
     def _valence(self, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
         atoms = self._atoms(geometry)
@@ -157,12 +157,14 @@ class NDDO(CrystalMethod):
         coulomb = _taper.resolve(self.coulomb_taper, "coulomb_taper", _taper.COULOMB)
         coulomb = coulomb and coulomb._replace(shifted=bool(self.coulomb_shift))
         atoms = self._atoms(geometry)
-        _check_pairs(geometry, atoms)
+        held = basis.domain.part(geometry)
+        atoms, whole = self._atoms(held), atoms
+        _check_pairs(held, atoms, basis.domain)
         own = [
             terms.OneCentre(atoms),
-            terms.Coulomb(atoms, coulomb, accuracy=self.conv_tol),
+            terms.Coulomb(whole, coulomb, accuracy=self.conv_tol),
             terms.Offsite(atoms, basis, overlap, coulomb),
-            *self._corrections(atoms, geometry.dimension > 0),
+            *self._corrections(whole, geometry.dimension > 0),
         ]
         every = own + self._shared_terms(geometry)
         hamiltonian: NDDOHamiltonian
@@ -177,7 +179,7 @@ class NDDO(CrystalMethod):
         previous = self._system and self._system.hamiltonian
         if self.smooth_triple_bond or not isinstance(previous, NDDOHamiltonian):
             return
-        if previous.atoms is hamiltonian.atoms:
+        if np.array_equal(previous.geometry.numbers, hamiltonian.geometry.numbers):
             old, new = previous.find(terms.TripleBonds), hamiltonian.find(terms.TripleBonds)
             for a, b in zip(old, new, strict=False):
                 if not a.smooth and (jump := b.energy(_NO_ENERGY) - a.energy(_NO_ENERGY)):
@@ -224,11 +226,12 @@ class NDDO(CrystalMethod):
         return system, step
 
 
-def _check_pairs(geometry: Geometry, atoms: terms.Atoms) -> None:
+def _check_pairs(geometry: Geometry, atoms: terms.Atoms, domain: Domain) -> None:
     """Refuse images without parameters, and atoms that are too close for the tables."""
     for atom in atoms.elements if geometry.dimension else ():
         parameters.require_pair(atom, atom)
-    if len(pairs := find_pairs(geometry, CLOSEST)):
+    if domain.max(len(find_pairs(geometry, CLOSEST))):
+        pairs = find_pairs(geometry := geometry.whole, CLOSEST)
         raise ValueError(
             f"Atoms {geometry.name(pairs.first[0])} and {geometry.name(pairs.second[0])} are"
             f" {np.linalg.norm(pairs.vectors[0]):.3g} bohr apart; NDDO needs at least"

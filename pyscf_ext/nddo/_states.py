@@ -39,7 +39,7 @@ class DensityMatrixHamiltonian(Hamiltonian):
     @cached_property
     def _near(self) -> Pairs:
         radii = _STRETCH * np.array([element.radius for element in self.atoms.elements])
-        return self.basis.pairs(self.geometry, radii[:, None] + radii, self.atoms.species)
+        return self.basis.pairs(self.sites.geometry, radii[:, None] + radii, self.atoms.species)
 
     @cached_property
     def _no_pairs(self) -> Pairs:
@@ -67,8 +67,8 @@ class DensityMatrixHamiltonian(Hamiltonian):
         return _take(places.data, places.onsite[self.atoms.atom], self._within_atom)
 
     def gather(self, state: Sequence[Matrix]) -> np.ndarray:
-        """The on-site blocks of each spin, from all ranks."""
-        return self.basis.domain.sum(np.array([self._onsite_part(dm) for dm in state]))
+        """The on-site blocks of each spin; zero on the atoms of other ranks."""
+        return np.array([self._onsite_part(dm) for dm in state])
 
     def scatter(self, matrix: Matrix, blocks: np.ndarray) -> None:
         """Add on-site blocks to those that this rank holds."""
@@ -111,11 +111,9 @@ class DensityMatrixHamiltonian(Hamiltonian):
 
     def max_abs(self, state: State) -> float:
         """The largest element, counted in electrons."""
-        domain = self.basis.domain
-        largest = np.zeros(domain.size)
         parts = state if self.basis.dense else [self.sample(state)]
-        largest[domain.rank] = max(max(part.max(), -part.min()) for part in parts)
-        return self.occupancy * float(domain.sum(largest).max())
+        largest = max(max(part.max(), -part.min()) for part in parts)
+        return self.occupancy * self.basis.domain.max(float(largest))
 
     def mixer(self) -> DensityMixer:
         return DensityMixer(self)
@@ -139,23 +137,19 @@ class DensityMatrixHamiltonian(Hamiltonian):
 
     def unpack(self, arrays: dict[str, np.ndarray]) -> State:
         basis, elements = self.basis, arrays["elements"]
-        place = np.argsort(basis.orbital_atom, kind="stable")
-        block = basis.block[basis.orbital_atom]
         state = []
         for spin in range(self.nspin):
             rows = elements[elements[:, 0] == spin]
-            i, j = place[rows[:, 1:3].astype(int).T]
-            mine = basis.domain.owns(block[i], block[j])
+            i, j = rows[:, 1:3].astype(int).T
             values = np.where(i == j, 0.5, 1.0) * rows[:, 3]
-            half = scipy.sparse.csr_array((values[mine], (i[mine], j[mine])), (basis.nao,) * 2)
-            dm = half + half.T
-            state.append(
-                dm.toarray() if basis.dense else BlockMatrix.from_scipy(dm, basis.block_sizes)
-            )
+            half = scipy.sparse.csr_array((values, (i, j)), (basis.nao,) * 2)
+            state.append(basis.from_csr(half + half.T))
         return state
 
     def adopt(self, state: State, previous: Hamiltonian) -> State:
         if previous.basis is not self.basis:
+            if moved := self.basis.taken_over(state, previous.basis):
+                return moved
             return self.unpack(previous.pack(state))
         # In dynamics a state is made from earlier ones, and would keep every block they ever had.
         return state if self.basis.dense else [dm.filtered(_NEGLIGIBLE) for dm in state]

@@ -25,6 +25,7 @@ class SemiempiricalSCF(Analysis, StandIn):
     Attributes:
         solver: 'dense', 'sp2', 'local', or 'auto' for the fastest that applies.
         comm: an mpi4py communicator to divide the calculation over, with a sparse solver.
+        gather: with `comm`, False leaves each rank the charges and gradient of its `own_atoms`.
         conv_tol: the largest change of a charge in the last cycle. Sparse solvers drop matrix
             elements below a tenth of it.
         max_cycle: the most density builds.

@@ -16,6 +16,7 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
+from pyscf_ext._entries import Entries
 from pyscf_ext._native import load_kernel
 
 from ._matrix import BlockMatrix
@@ -57,6 +58,10 @@ class Holder(Generic[Whole]):
         """All ranks' blocks, on every rank."""
         return part
 
+    def entries(self, sizes: np.ndarray) -> Entries:
+        """The rows of a matrix whose blocks have these `sizes`."""
+        return Entries(int(sizes.sum()))
+
     def sum(self, value: Reduced) -> Reduced:
         """The sum over ranks."""
         return value
@@ -77,8 +82,21 @@ class Normed:
     matrix: BlockMatrix  # this rank's part
     norms: np.ndarray  # float32
     holder: Holder
-    excess: float = np.inf  # the largest ratio of a block's norm to its tolerance
-    size: float = np.inf  # the largest Frobenius norm of a block row
+    own_excess: float = np.inf
+    own_squares: np.ndarray | None = None  # of each block row
+
+    @cached_property
+    def excess(self) -> float:
+        """The largest ratio of a block's norm to its tolerance."""
+        return self.holder.max(self.own_excess)
+
+    @cached_property
+    def size(self) -> float:
+        """The largest Frobenius norm of a block row."""
+        if self.own_squares is None:
+            return np.inf
+        groups = self.groups
+        return max(groups.largest(groups.completed(self.own_squares)), 0.0) ** 0.5
 
     @classmethod
     def of(cls, matrix: BlockMatrix, holder: Holder | None = None) -> "Normed":
@@ -98,6 +116,16 @@ class Normed:
         return self.holder.whole(self.matrix)
 
     @property
+    def rows(self) -> Entries:
+        """For reductions over a vector with an entry for each row."""
+        return self.holder.entries(self.matrix.row_sizes)
+
+    @property
+    def groups(self) -> Entries:
+        """The same, for each block row."""
+        return self.holder.entries(np.ones_like(self.matrix.row_sizes))
+
+    @property
     def T(self) -> "Normed":
         """The transpose, as a new matrix."""
         matrix = self.matrix
@@ -115,7 +143,8 @@ class Normed:
     @cached_property
     def fingerprint(self) -> np.ndarray:
         """The product with fixed random signs, which shows how much any row has changed."""
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], self.matrix.shape[1])
+        columns = self.holder.entries(self.matrix.col_sizes)
+        signs = columns.agreed(columns.generator(0).choice([-1.0, 1.0], columns.held))
         return self.whole.matvec(signs)
 
     @property
@@ -219,11 +248,7 @@ def combine(
         whole = Normed(matrix, norms, holder).mirrored()
         matrix, norms = whole.matrix, whole.norms
         squares = _blocks.row_squares(matrix.indptr, norms)
-    excess, size = (
-        holder.max(result.largest) / cutoff.far,
-        holder.sum(squares).max(initial=0) ** 0.5,
-    )
-    return Normed(matrix, norms, holder, excess, size)
+    return Normed(matrix, norms, holder, result.largest / cutoff.far, squares)
 
 
 def product(cutoff: Cutoff, a: Left, b: Normed | None, symmetric: bool = False) -> Normed:

@@ -43,11 +43,12 @@ def fragment_guess(fock: Normed, overlap: Normed | None, nocc: int) -> Orbitals 
     weighted = product(cutoff, basis, fock)
     turn = group_eigenvectors(product(cutoff, weighted, basis.T))
     basis, weighted = product(cutoff, turn, basis), product(cutoff, turn, weighted)
-    levels = fock.holder.sum(weighted.matrix.row_dots(basis.matrix))
-    filled = np.zeros(len(levels), bool)
-    filled[np.argsort(levels, kind="stable")[:nocc]] = True
-    if levels[~filled].min(initial=np.inf) - levels[filled].max(initial=-np.inf) < CLOSED_SHELL:
+    rows, count = fock.rows, fock.whole.shape[0]
+    levels = rows.completed(weighted.matrix.row_dots(basis.matrix))
+    highest = rows.ranked(levels, nocc - 1) if nocc else -np.inf
+    if nocc < count and rows.ranked(levels, nocc) - highest < CLOSED_SHELL:
         return None
+    filled = levels <= highest
     lower, upper = selection(sizes, filled, fock.holder), selection(sizes, ~filled, fock.holder)
     occupied, virtual = product(cutoff, lower, basis), product(cutoff, upper, basis)
     rotation = combine(
@@ -103,6 +104,7 @@ def projected_guess(
         raise NotLocal("the purified density is no projector")
     del density, purified, orthogonal
     basis = product(cutoff, turn, basis)
+    filled = fock.rows.picked(filled)
     lower, upper = selection(sizes, filled, fock.holder), selection(sizes, ~filled, fock.holder)
     spaces = product(cutoff, lower, projector), combine(cutoff, (1, upper), (-1, upper, projector))
     occupied, virtual = (

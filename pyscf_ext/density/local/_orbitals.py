@@ -57,7 +57,7 @@ def orthonormalized(rows: Normed, overlap: Normed | None, cutoff: Cutoff, goal: 
         if not error.size < 1e3:
             break
         # Eigenvalues above 3 would diverge; after one step none is above 1.
-        bound = 1 + error.whole.abs_row_sums().max(initial=0) if cycle == 0 else 1.0
+        bound = 1 + max(error.rows.largest(error.whole.abs_row_sums()), 0) if cycle == 0 else 1.0
         scale = min(1.0, 2.2 / bound)
         root = scale**0.5
         rows = combine(cutoff, (root * (3 - scale) / 2, rows), (-root * scale / 2, error, rows))
@@ -73,9 +73,10 @@ def _projected(rows: Normed, fock: Normed, rough: Cutoff) -> tuple[Normed, Norme
     f = product(rough, passing_product(rough, rows, fock), rows.T, symmetric=True)
     group = f.matrix.block_rows()
     own, count = group == f.matrix.indices, len(f.matrix.row_sizes)
-    squares = f.holder.sum(np.bincount(group[own], f.norms[own] ** 2, count).astype(float))
+    squares = np.bincount(group[own], f.norms[own] ** 2, count)
     orbital_group = np.repeat(np.arange(count), f.matrix.row_sizes)
-    if (squares - np.bincount(orbital_group, f.whole.diagonal() ** 2, count)).max() < MIXED**2:
+    couplings = squares - np.bincount(orbital_group, f.matrix.diagonal() ** 2, count)
+    if f.holder.max(couplings.max()) < MIXED**2:
         return rows, f
     turn, exact = group_eigenvectors(f), Cutoff.uniform(1e-14)
     return product(exact, turn, rows), product(exact, product(exact, turn, f), turn.T)
@@ -115,7 +116,7 @@ class Orbitals:
 
     def drift(self, fock: Normed) -> float:
         """About how far the levels have moved since they were built, in hartree."""
-        return float(self._turned + np.abs(fock.fingerprint - self._fingerprint).max())
+        return self._turned + fock.holder.max(np.abs(fock.fingerprint - self._fingerprint).max())
 
     def _staleness(self, fock: Normed) -> float:
         """The relative error of a step that the present levels steer."""

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pyscf_ext._entries import entries_of
 from pyscf_ext._native import serial_blas
 from pyscf_ext.density._algebra import ASYMMETRY, Matrix, UserMatrix, as_array, check_symmetric
 from pyscf_ext.density._interface import Density, M, OverlapCache
@@ -114,8 +115,9 @@ class _Projector:
     def __call__(
         self, lower: bool, columns: np.ndarray, levels: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        part = (self.occupied if lower else self.virtual).matvec(columns)
-        lengths = np.linalg.norm(part, axis=0)
+        space = self.occupied if lower else self.virtual
+        part = space.matvec(columns)
+        lengths = entries_of(space).lengths(part)
         if levels is not None:
             part /= np.abs(self.levels[not lower][:, None] - levels) + LEAST_SPLITTING
         return self._columns[lower].matvec(part), lengths
@@ -220,7 +222,7 @@ class LocalSolver(SparseSolver[Matrix]):
         holder, s, threshold = holder_of(problem.fock), self._normed_overlap, problem.threshold
         f = Normed.of(holder.part(problem.fock), holder)
         # The cut is on the norms of blocks, so in tiny ones it would drop larger elements.
-        wanted = Tolerances.of(threshold / 2, min(5.0, f.matrix.row_sizes.mean()) * threshold)
+        wanted = Tolerances.of(threshold / 2, min(5.0, _mean_size(f)) * threshold)
         if problem.accuracy is not None:
             # The errors of all atoms add up in a mixer, where they would cost it cycles.
             wanted = Tolerances.of(max(problem.accuracy, threshold) / 4)
@@ -233,7 +235,7 @@ class LocalSolver(SparseSolver[Matrix]):
                 cutoff = self._polish(orbitals, f, s, wanted.far)
             rows = orbitals.occupied
             project = _Projector(rows.whole, orbitals.virtual.whole, orbitals.own_levels)
-            spaces = Spaces(f.whole, problem.overlap, rows.matrix.shape[0], project)
+            spaces = Spaces(f.whole, problem.overlap, rows.whole.shape[0], project)
         except LostState as error:
             self._orbitals, self._failure = None, type(error)
             reason = (
@@ -355,6 +357,12 @@ class LocalSolver(SparseSolver[Matrix]):
         return cutoff
 
 
+def _mean_size(matrix: Normed) -> float:
+    sizes, groups = matrix.matrix.row_sizes, matrix.groups
+    total, count = groups.sum(np.array([groups.own(sizes).sum(), len(groups.own(sizes))]))
+    return float(total / count)
+
+
 def _with_blocks(matrix: object, name: str, sizes: np.ndarray) -> BlockMatrix:
     if isinstance(matrix, BlockMatrix) and all(
         np.array_equal(axis, sizes) for axis in (matrix.row_sizes, matrix.col_sizes)
@@ -382,7 +390,7 @@ def _can_start(
     moved: bool,
 ) -> bool:
     """Whether the orbitals of the last call fit this one, with `spare` too few or too many."""
-    if orbitals is None or abs(orbitals.occupied.matrix.shape[0] - nocc) > spare:
+    if orbitals is None or abs(orbitals.occupied.whole.shape[0] - nocc) > spare:
         return False
     rows = orbitals.occupied
     if rows.holder != fock.holder or not np.array_equal(

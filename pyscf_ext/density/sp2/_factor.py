@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 import numpy as np
 from scipy.linalg import lapack
 
+from pyscf_ext._entries import entries_of
 from pyscf_ext.density._algebra import (
     DenseMatrix,
     Matrix,
@@ -128,11 +129,11 @@ def inverse_factor(overlap: M, threshold: float) -> InverseFactor[M]:
     a truncated series. The scale c centres the eigenvalues of delta, so it converges for any
     positive definite S.
     """
-    diagonal = overlap.diagonal()
+    rows = entries_of(overlap)
     z = overlap.map_diagonal(_block_inverse_roots)
-    if diagonal.min() <= 0 or not np.isfinite(z.norm()):
+    if rows.largest(-overlap.diagonal()) >= 0 or not np.isfinite(z.norm()):
         raise not_positive_definite()
-    size = float(diagonal.mean()) ** -0.5
+    size = (overlap.trace() / overlap.shape[0]) ** -0.5
     focus = Truncation[M](threshold).focused(overlap.scaled(size**2))
     rough = Truncation[M](threshold)
     # A round multiplies a small eigenvalue by 2.4 or more: this many find any above the threshold.
@@ -140,7 +141,7 @@ def inverse_factor(overlap: M, threshold: float) -> InverseFactor[M]:
         half = focus.product(overlap, z, 1 / size)[0]
         delta, _, square = focus.product(z.T, half, alpha=-1.0, shift=1.0, symmetric=True)
         del half
-        scale, near = 1.0, square**0.5 <= FINISH or delta.abs_row_sums().max() <= 4 * FINISH
+        scale, near = 1.0, square**0.5 <= FINISH or rows.largest(delta.abs_row_sums()) <= 4 * FINISH
         if not near:
             spectrum = lanczos(delta.filtered(1e-3))
             if not spectrum.nodes[-1] < 1.05:

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
+from pyscf_ext._entries import entries_of
 from pyscf_ext.density._algebra import (
     ASYMMETRY,
     DenseMatrix,
@@ -188,7 +189,7 @@ def _projected(
     """`Spaces.project`."""
     columns = factor.zt.matvec(columns) if factor else columns
     part = x.matvec(columns) if lower else columns - x.matvec(columns)
-    return factor.z.matvec(part) if factor else part, np.linalg.norm(part, axis=0)
+    return factor.z.matvec(part) if factor else part, entries_of(x).lengths(part)
 
 
 def sp2(

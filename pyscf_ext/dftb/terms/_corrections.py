@@ -34,6 +34,7 @@ class _PairPotential(Term):
         reach: for each pair of indices, in Å.
     """
 
+    divisible = True
     elements: list[int]
     reach: np.ndarray
 

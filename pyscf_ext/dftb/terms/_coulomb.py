@@ -32,6 +32,7 @@ class SecondOrder(PolynomialTerm):
     """
 
     variable = "site_charges"
+    divisible = True
 
     def __init__(self, clouds: tuple[Cloud, ...], kinds: Kinds, ewald_tol: float | None) -> None:
         self.clouds, self.kinds, self.ewald_tol = clouds, kinds, ewald_tol
@@ -83,7 +84,7 @@ class SecondOrder(PolynomialTerm):
     def _product(self, far: CoulombSum, q: np.ndarray) -> np.ndarray:
         sites = self.sites
         v = sites.spread(far.potential(sites.by_atom(q), self.tolerance))
-        return sites.domain.sum(v + self._near.products(q, q)[0]) + self._onsite.times(q)
+        return sites.entries.completed(v + self._near.products(q, q)[0]) + self._onsite.times(q)
 
     def potential(self, q: np.ndarray) -> np.ndarray:
         return self._matrix @ q if self._small else self._product(self._far, q)
@@ -116,6 +117,7 @@ class ThirdOrder(PolynomialTerm):
 
     variable = "site_charges"
     degree = 3
+    divisible = True
 
     def __init__(self, clouds: tuple[Cloud, ...], kinds: Kinds) -> None:
         self.clouds, self.kinds = clouds, kinds
@@ -146,7 +148,7 @@ class ThirdOrder(PolynomialTerm):
         """Gamma x and Gamma^T y."""
         if self.sites.few:
             return self._matrix @ x, y @ self._matrix
-        right, left = self.sites.domain.sum(np.array(self._near.products(x, y)))
+        right, left = self.sites.entries.completed(np.array(self._near.products(x, y)), 1)
         return right + self._onsite.times(x), left + self._onsite.times(y, transposed=True)
 
     def potential(self, q: np.ndarray) -> np.ndarray:

@@ -40,6 +40,8 @@ class Repulsion(Term):
         checked: whether to refuse atoms at a distance that their spline does not describe.
     """
 
+    divisible = True
+
     def __init__(self, parameters: ParameterSet, species: Kinds, checked: bool) -> None:
         self.species, count = species, len(parameters.elements)
         kinds = list(np.ndindex(count, count))
@@ -76,11 +78,12 @@ class Repulsion(Term):
         *sums, slopes = _slako.repulsion(pairs, species, self._shortest, *self._splines)
         energy, too_close = self.sites.domain.sum(np.array(sums))
         if too_close:
-            self._refuse(species)
+            self._refuse()
         return float(energy), self.sites.total(*pairs.fold(slopes))
 
-    def _refuse(self, species: np.ndarray) -> None:
-        geometry = self.sites.geometry
+    def _refuse(self) -> None:
+        geometry = self.sites.geometry.whole
+        species = self.species.of_atoms(geometry.numbers)
         close = find_pairs(geometry, self._shortest * (1 + 1e-12), species=species)
         i, j = sorted((close.first[0], close.second[0]))
         raise SlaterKosterError(

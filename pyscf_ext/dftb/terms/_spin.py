@@ -16,6 +16,7 @@ class SpinPolarisation(PolynomialTerm):
     """
 
     variable = "site_spins"
+    divisible = True
 
     def __init__(self, constants: np.ndarray, kinds: Kinds) -> None:
         self.constants, self.kinds = constants, kinds

@@ -48,6 +48,7 @@ class Offsite(Term):
     """
 
     variable = "density"
+    divisible = True
     edge = 0.0
 
     def __init__(

@@ -52,6 +52,11 @@ class Atoms:
 
     On-site blocks are one flat vector: element by element, then atom by atom, then row-major.
 
+    Args:
+        numbers: the atomic numbers.
+        census: if these are only some of a system's atoms, how many it has of each atomic number.
+            That decides `elements` and `heat`.
+
     Attributes:
         elements: those that occur; `species` (natm,) indexes them, and `counts` counts them.
         sizes, core: (natm,) orbitals and core charges.
@@ -63,8 +68,11 @@ class Atoms:
         heat: what turns an energy into a heat of formation, in kcal/mol.
     """
 
-    def __init__(self, method: str, numbers: np.ndarray) -> None:
-        distinct, species, counts = np.unique(numbers, return_inverse=True, return_counts=True)
+    def __init__(self, method: str, numbers: np.ndarray, census: np.ndarray | None = None) -> None:
+        census = np.bincount(numbers) if census is None else census
+        distinct = np.flatnonzero(census)
+        species = np.searchsorted(distinct, numbers)
+        counts = np.bincount(species, minlength=len(distinct))
         elements = with_cores(tuple(element(method, ELEMENTS[number]) for number in distinct))
         self.elements, self.species, self.counts = elements, species.astype(np.int32), counts
         self.sizes, self.core = self.each(lambda a: a.nao), self.each(lambda a: float(a.core))
@@ -83,9 +91,9 @@ class Atoms:
         self.scalars = component < self.each(lambda a: a.nshell + bool(a.core_additive))[:, None]
         pairs = combinations_with_replacement(range(len(elements)), 2)
         for i, j in pairs:
-            if i != j or counts[i] > 1:
+            if i != j or census[distinct[i]] > 1:
                 require_pair(elements[i], elements[j])
-        self.heat = float(counts @ [a.heat - a.energy / KCAL for a in elements])
+        self.heat = float(census[distinct] @ [a.heat - a.energy / KCAL for a in elements])
 
     def each(self, value: Callable[[Element], float]) -> np.ndarray:
         """(natm,): `value` of each atom's element."""
@@ -152,41 +160,49 @@ class Atoms:
 
 
 @lru_cache(maxsize=2)
-def _atoms_of(method: str, numbers: bytes) -> Atoms:
-    return Atoms(method, np.frombuffer(numbers, np.uint8))
+def _atoms_of(method: str, numbers: bytes, census: tuple[int, ...] | None) -> Atoms:
+    return Atoms(
+        method, np.frombuffer(numbers, np.uint8), None if census is None else np.array(census)
+    )
 
 
-def atoms_of(method: str, numbers: np.ndarray) -> Atoms:
-    """The `Atoms` of these atomic numbers; the last ones are kept."""
-    return _atoms_of(method, numbers.astype(np.uint8).tobytes())
+def atoms_of(method: str, numbers: np.ndarray, among: np.ndarray | None = None) -> Atoms:
+    """The `Atoms` of these atomic numbers, which may be `among` more; the last ones are kept."""
+    census = None if among is None or among is numbers else tuple(np.bincount(among).tolist())
+    return _atoms_of(method, numbers.astype(np.uint8).tobytes(), census)
 
 
 class OneCentre(Term):
     """The atoms' own levels and two-electron integrals; q is the on-site blocks of each spin.
 
     E = sum U P + P.J[P] / 2 - sum_spin P_spin.K[P_spin] / 2, with P the sum over spins.
+    Under MPI, q is zero on the atoms of other ranks.
     """
 
     variable = "blocks"
+    divisible = True
 
     def __init__(self, atoms: Atoms) -> None:
         self.atoms = atoms
+
+    def dot(self, v: np.ndarray, q: np.ndarray) -> float:
+        return self.sites.domain.sum(inner(v, q))
 
     def linearise(self, q: np.ndarray) -> tuple[float, np.ndarray]:
         atoms = self.atoms
         if len(q) == 1:
             v = atoms.paired(q[0])[None]
-            return -inner(v, q) / 2, v + 2 * atoms.levels
+            return -self.dot(v, q) / 2, v + 2 * atoms.levels
         coulomb = atoms.coulomb(q[0] + q[1])
         v = np.array([coulomb - atoms.exchange(own) for own in q])
-        return -inner(v, q) / 2, v + atoms.levels
+        return -self.dot(v, q) / 2, v + atoms.levels
 
     def potential(self, q: np.ndarray) -> np.ndarray:
         return self.linearise(q)[1]
 
     def energy(self, q: np.ndarray) -> float:
         offset, v = self.linearise(q)
-        return offset + inner(v, q)
+        return offset + self.dot(v, q)
 
     def derivatives(self, q: np.ndarray, q_out: np.ndarray) -> Derivatives:
         return np.zeros((len(self.atoms.species), 3)), np.zeros((3, 3))

@@ -42,13 +42,14 @@ class Gradients(GradientsBase):
         return super().__getstate__() | {"_last": None}
 
     def _derivatives(self, again: bool) -> Derivatives:
-        system, step = self.base._result()
+        step = self.base._result()[1]
         self.mol = self.base.mol
         if not self.base.converged:
             lib.logger.warn(self, "The SCF has not converged, so this gradient is not reliable.")
         if again or self._last is None or self._last[0]() is not step:
             with _mpi.guard_if(self.base.comm):
-                self._last = ref(step), system.derivatives(step)
+                gradient, virial = self.base._with_halo(lambda s, step: s.derivatives(step))
+                self._last = ref(self.base._result()[1]), (self.base._for_user(gradient), virial)
         return self._last[1]
 
     def kernel(self, atmlst: Atoms | None = None) -> np.ndarray:
@@ -86,11 +87,13 @@ class Gradients(GradientsBase):
         return (virial + virial.T) / (2 * geometry.volume)
 
     def _on_point_charges(self, cores: int, electrons: int) -> np.ndarray:
-        hamiltonian = self.base._current()[0].hamiltonian
+        system, step = self.base._current()
+        hamiltonian = system.hamiltonian
+        net = system.domain.atoms.gathered(hamiltonian.charges(step.state_out))
         core_charges = self.base._valence(hamiltonian.geometry)[1]
         for term in hamiltonian.terms:
             if isinstance(term, ExternalCharges):
-                charges = electrons * self.base.charges + (cores - electrons) * core_charges
+                charges = electrons * net + (cores - electrons) * core_charges
                 return term.charge_gradient(charges)
         raise ValueError("This calculation has no point_charges.")
 

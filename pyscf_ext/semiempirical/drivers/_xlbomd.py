@@ -13,7 +13,8 @@ J. Chem. Phys. 130, 214109 (2009).
 import numpy as np
 from pyscf import gto
 
-from pyscf_ext import _checks
+from pyscf_ext import _checks, _mpi
+from pyscf_ext._entries import HaloTooNarrow
 from pyscf_ext.semiempirical._method import SemiempiricalSCF
 from pyscf_ext.semiempirical.drivers._gradients import Atoms, GradientScanner, NewGeometry
 from pyscf_ext.semiempirical.scf import Step, System, _checkpoint
@@ -96,6 +97,14 @@ class XLBOMD(GradientScanner):
 
     def _extended_step(self) -> bool:
         """Build the density of x, or return False if the trajectory has to start afresh."""
+        with _mpi.guard_if(self.base.comm):
+            while True:
+                try:
+                    return self._build()
+                except HaloTooNarrow as error:
+                    self.base._halo = error.halo
+
+    def _build(self) -> bool:
         mf = self.base
         system = mf._prepare()
         self._move_states(system.hamiltonian)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from importlib import import_module
 from typing import Protocol
 
 import numpy as np
@@ -93,6 +94,9 @@ def long_range(geometry: Geometry, domain: Domain, ewald_tol: float | None = Non
         ewald_tol: if given, a small crystal is summed term by term, down to terms of this size
             in hartree, as DFTB+ sums it.
     """
+    if domain.divided:
+        mpi = import_module("pyscf_ext.semiempirical.mpi")
+        return mpi.divided_long_range(geometry, domain, ewald_tol)
     if geometry.lattice is None:
         # Every rank holds the whole mesh, while they share the pairs.
         saved = geometry.natm * (geometry.natm / (2 * domain.size) - _SITE_COST)

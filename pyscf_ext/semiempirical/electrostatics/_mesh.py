@@ -30,6 +30,19 @@ def remainder(r: np.ndarray) -> np.ndarray:
     return scipy.special.erfc(ALPHA * r)
 
 
+def mesh_shape(box: Box, coarseness: float = 1.0, limit: float = _MAX_POINTS) -> tuple[int, ...]:
+    """The points along each edge of a `Mesh`. More than `limit` in all are an error."""
+    spacing = coarseness * _SPACING / box.alpha
+    points = np.ceil(np.linalg.norm(box.lattice, axis=1) / spacing - 1e-9)
+    points = np.maximum(points, _ORDER)
+    if points.prod() > limit:
+        raise ValueError(
+            f"The cell is too large: its Ewald mesh would have {points.prod():.1e} points."
+            " Use less vacuum, or a Mole."
+        )
+    return tuple(scipy.fft.next_fast_len(int(n), real=True) for n in points)
+
+
 class Mesh:
     """A grid on a `Box`, with the B-splines of some sites and the convolution with its weights.
 
@@ -49,16 +62,7 @@ class Mesh:
     """
 
     def __init__(self, box: Box, coords: np.ndarray, coarseness: float = 1.0) -> None:
-        spacing = coarseness * _SPACING / box.alpha
-        points = np.ceil(np.linalg.norm(box.lattice, axis=1) / spacing - 1e-9)
-        points = np.maximum(points, _ORDER)
-        if points.prod() > _MAX_POINTS:
-            raise ValueError(
-                f"The cell is too large: its Ewald mesh would have {points.prod():.1e} points."
-                " Use less vacuum, or a Mole."
-            )
-        self.box = box
-        self.shape = tuple(scipy.fft.next_fast_len(int(n), real=True) for n in points)
+        self.box, self.shape = box, mesh_shape(box, coarseness)
         self.to_mesh = np.linalg.inv(box.lattice) * self.shape
         position = coords @ self.to_mesh
         corner = np.floor(position).astype(np.int64) % self.shape

@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
+from pyscf_ext._entries import WHOLE, Entries
 from pyscf_ext._native import load_kernel, num_threads
 from pyscf_ext.geometry import Geometry, Pairs, find_pairs
 from pyscf_ext.semiempirical.matrices._domain import Domain
@@ -50,16 +51,20 @@ class Basis(ABC):
         block_sizes: (nblocks,) int32.
         atom_order: (natm,) int64, the atoms in the order of their orbitals.
         orbital_atom: (nao,) the atom of each orbital.
+        nao, all_sizes: the orbitals of the whole system and of each of its atoms. Under MPI the
+            arrays above cover only the atoms that `domain` holds.
+        orbitals: for the reductions over the orbitals that are held.
     """
 
     dense: bool
     kpts: np.ndarray | None = None
     weights = np.ones(1)
+    orbitals: Entries = WHOLE
 
     def __init__(
         self, sizes: np.ndarray, block: np.ndarray, atom_order: np.ndarray, domain: Domain
     ) -> None:
-        self.sizes = sizes.astype(np.int32)
+        self.sizes = self.all_sizes = sizes.astype(np.int32)
         self.block = block.astype(np.int32)
         self.atom_order = atom_order.astype(np.int64)
         self.domain = domain
@@ -73,9 +78,22 @@ class Basis(ABC):
 
     def orbital_labels(self) -> np.ndarray:
         """(nao, 2): the atom and the angular momentum of each orbital, in the user's order."""
-        atom = np.repeat(np.arange(len(self.sizes)), self.sizes)
-        within = np.arange(self.nao) - (np.cumsum(self.sizes) - self.sizes)[atom]
+        sizes = self.all_sizes
+        atom = np.repeat(np.arange(len(sizes)), sizes)
+        within = np.arange(self.nao) - (np.cumsum(sizes) - sizes)[atom]
         return np.column_stack([atom, np.sqrt(within).astype(int)])
+
+    def user_orbitals(self) -> np.ndarray:
+        """For each orbital that is held, its number in the user's order."""
+        return np.argsort(np.argsort(self.orbital_atom, kind="stable"))
+
+    def in_user_order(self, values: np.ndarray, axis: int = 0) -> np.ndarray:
+        """`values` of the orbitals that are held, for all of them."""
+        return values.take(np.argsort(self.orbital_atom, kind="stable"), axis)
+
+    def taken_over(self, matrices: Sequence[Matrix], previous: "Basis") -> list[Matrix] | None:
+        """Symmetric matrices of `previous` in this basis, if that can do without `export`."""
+        return None
 
     def fits(self, geometry: Geometry) -> bool:
         """Whether the layout still suits the same atoms at `geometry`."""
@@ -127,6 +145,10 @@ class Basis(ABC):
     def export(self, matrix: Matrix) -> Any:
         """An ndarray or SciPy CSR matrix, with the atoms in the user's order."""
 
+    def from_csr(self, matrix: scipy.sparse.csr_array) -> Matrix:
+        """The inverse of `export`."""
+        raise NotImplementedError
+
     @abstractmethod
     def storage(self, matrix: Matrix) -> tuple[np.ndarray, ...]:
         """data, indptr, indices and offsets, as a BlockMatrix has them."""
@@ -171,50 +193,31 @@ class DenseBasis(Basis):
     def export(self, matrix: np.ndarray) -> np.ndarray:
         return matrix.copy()
 
+    def from_csr(self, matrix: scipy.sparse.csr_array) -> np.ndarray:
+        return matrix.toarray()
+
     def storage(self, matrix: np.ndarray) -> tuple[np.ndarray, ...]:
         return matrix.reshape(-1), *self._pattern
 
 
 class BlockBasis(Basis):
-    """Matrices are BlockMatrix objects on a spatial partition, shared by the ranks of `comm`."""
+    """Matrices are BlockMatrix objects on a spatial partition."""
 
     dense = False
 
-    def __init__(self, sizes: np.ndarray, geometry: Geometry, comm: Any = None) -> None:
+    def __init__(self, sizes: np.ndarray, geometry: Geometry) -> None:
         blocks = partition(geometry.coords, sizes, lattice=geometry.lattice)
-        domain = Domain(len(blocks.sizes))
-        if comm is not None:
-            mpi = import_module("pyscf_ext.semiempirical.mpi")
-            domain = mpi.MidpointDomain(comm, blocks.sizes, blocks.centers, geometry.lattice)
-        super().__init__(sizes, blocks.atom_block, blocks.atom_order, domain)
-        self.comm = comm
-        self._lattice = geometry.lattice
-        self._centres = blocks.centers
+        super().__init__(sizes, blocks.atom_block, blocks.atom_order, Domain())
         self._leader = self.atom_order[blocks.atom_ptr[:-1]][self.block]
         self._first_spread = self._spread(geometry)
 
     def _spread(self, geometry: Geometry) -> np.ndarray:
-        """Each atom's distance from its block: on MPI, from the centre that decides its owner."""
-        serial = self.comm is None
-        anchors = geometry.coords[self._leader] if serial else self._centres[self.block]
-        vectors = geometry.coords - anchors
-        if geometry.lattice is not None:
-            vectors -= np.rint(vectors @ np.linalg.inv(geometry.lattice)) @ geometry.lattice
+        """Each atom's distance from the first of its block."""
+        vectors = geometry.nearest_image(geometry.coords - geometry.coords[self._leader])
         return np.linalg.norm(vectors, axis=1)
 
     def fits(self, geometry: Geometry) -> bool:
-        if self.comm is not None and not geometry.has_lattice(self._lattice):
-            return False
         return bool((self._spread(geometry) < self._first_spread + _DRIFT).all())
-
-    def pairs(
-        self, geometry: Geometry, cutoff: float | np.ndarray, species: np.ndarray | None = None
-    ) -> Pairs:
-        if self.domain.size == 1:
-            return super().pairs(geometry, cutoff, species)
-        near = self.domain.near(float(np.max(cutoff) + 2 * self._spread(geometry).max()))
-        pairs = find_pairs(geometry, cutoff, near[self.block], species)
-        return pairs.select(self.domain.owns(self.block[pairs.first], self.block[pairs.second]))
 
     def zeros(self, pairs: Pairs) -> BlockMatrix:
         every = np.arange(len(self.block_sizes), dtype=np.int32)
@@ -239,7 +242,10 @@ class BlockBasis(Basis):
 
     def export(self, matrix: BlockMatrix) -> Any:
         order = np.argsort(self.orbital_atom, kind="stable")
-        return self.domain.whole(matrix).to_scipy().tocsr()[order][:, order]
+        return matrix.to_scipy().tocsr()[order][:, order]
+
+    def from_csr(self, matrix: scipy.sparse.csr_array) -> BlockMatrix:
+        return BlockMatrix.from_scipy(matrix, self.block_sizes, order=self.user_orbitals())
 
     def storage(self, matrix: BlockMatrix) -> tuple[np.ndarray, ...]:
         return matrix.data, matrix.indptr, matrix.indices, matrix.offsets

@@ -4,24 +4,52 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from pyscf_ext._entries import WHOLE, Entries
+from pyscf_ext.geometry import Geometry, Pairs, find_pairs
+
 Summable = TypeVar("Summable", float, np.ndarray)
 
 
 class Domain:
-    """The serial domain, which owns everything. The MPI domain has the same methods.
+    """The serial domain, which owns everything. The MPI domains have the same methods.
 
-    Matrices and pair lists are divided among the ranks; per-atom vectors are replicated.
+    Attributes:
+        divided: whether a rank holds only its own atoms and a halo. Otherwise it holds them all,
+            and the ranks share the work by `share`, `rows` and `pairs`.
+        atoms: for the reductions over the atoms that are held.
     """
 
     rank = 0
     size = 1
+    divided = False
+    atoms: Entries = WHOLE
 
-    def __init__(self, nblocks: int = 1) -> None:
-        self.nblocks = nblocks
+    @property
+    def undivided(self) -> "Domain":
+        """The same ranks, with all atoms on each."""
+        return self
 
-    def near(self, reach: float) -> np.ndarray:
-        """(nblocks,) bool: the blocks that can be in an owned pair with centres within `reach`."""
-        return np.ones(self.nblocks, dtype=bool)
+    def part(self, geometry: Geometry) -> Geometry:
+        """The atoms that this rank holds."""
+        return geometry
+
+    def within_atoms(self, counts: np.ndarray) -> Entries:
+        """For vectors with `counts` (natm,) entries on each atom."""
+        return self.atoms
+
+    def pairs(
+        self,
+        points: Geometry,
+        cutoff: float | np.ndarray,
+        species: np.ndarray | None = None,
+        atom: np.ndarray | None = None,
+    ) -> Pairs:
+        """This rank's share of `find_pairs`. `atom` is that of each point, if they are sites."""
+        return find_pairs(points, cutoff, self.rows(points.natm), species)
+
+    def taken_over(self, values: np.ndarray, previous: "Domain") -> np.ndarray:
+        """`values` (natm, m) of the atoms that `previous` holds, for those that are held here."""
+        return self.atoms.picked(previous.atoms.gathered(values))
 
     def owns(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Whether this rank holds each block (row, column), and with it (column, row)."""
@@ -39,6 +67,10 @@ class Domain:
         """The sum over ranks, on every rank."""
         return partial
 
+    def max(self, value: Summable) -> Summable:
+        """The largest over ranks, on every rank."""
+        return value
+
     def matrix(self, local: Any) -> Any:
         """What a density solver takes, from this rank's blocks."""
         return local
@@ -46,7 +78,3 @@ class Domain:
     def local(self, matrix: Any) -> Any:
         """This rank's blocks of what a density solver gave."""
         return matrix
-
-    def whole(self, local: Any) -> Any:
-        """All ranks' blocks, on every rank."""
-        return local

@@ -6,6 +6,8 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from pyscf_ext._entries import WHOLE, Entries
+
 _REGULARISATION = 1e-10  # of the normalised Gram matrix, whose residuals soon become dependent
 
 Vector = TypeVar("Vector")
@@ -70,9 +72,10 @@ class Anderson(Generic[Vector]):
 
 
 class ArrayAnderson:
-    """`Anderson.extrapolate` for arrays that every rank holds whole, without its calls."""
+    """`Anderson.extrapolate` for arrays, whose last axis is `entries`, without its calls."""
 
-    def __init__(self, history: int) -> None:
+    def __init__(self, history: int, entries: Entries = WHOLE) -> None:
+        self._entries = entries
         self._count, self._gram = 0, np.zeros((history, history))
         self._weights = np.ones(history)  # 0 marks a difference of two cycles
 
@@ -87,13 +90,14 @@ class ArrayAnderson:
             self._states[slot] -= self._states[last]
             self._errors[slot] -= self._errors[last]
         self._weights[:] = 0
-        self._gram[:held, :held] = np.einsum("ik,jk", *[self._errors[:held]] * 2)
+        self._gram[:held, :held] = self._entries.sum(np.einsum("ik,jk", *[self._errors[:held]] * 2))
 
     def extrapolate(
         self, state: Sequence[np.ndarray] | np.ndarray, error: np.ndarray
     ) -> np.ndarray:
         """Remember `state`, and return the combination of those remembered with the least error."""
-        history = len(self._gram)
+        history, error = len(self._gram), self._entries.own(error, -1)
+        error = error if error.size else np.zeros(1)  # BLAS takes no empty vector
         if not self._count:
             self._states = np.empty((history, len(state), *state[0].shape))
             self._errors = np.empty((history, error.size))
@@ -102,7 +106,7 @@ class ArrayAnderson:
         for k, part in enumerate(state):
             self._states[slot, k] = part
         self._errors[slot] = error = error.ravel()
-        row = blas.dgemv(1.0, self._errors[:held].T, error, trans=1)
+        row = self._entries.sum(blas.dgemv(1.0, self._errors[:held].T, error, trans=1))
         self._gram[slot, :held] = self._gram[:held, slot] = row
         coefs = least_error(self._gram[:held, :held], self._weights[:held])
         states = self._states[:held].reshape(held, -1)

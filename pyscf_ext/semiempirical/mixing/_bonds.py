@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
+from pyscf_ext._entries import WHOLE, Entries
 from pyscf_ext.semiempirical.matrices import Basis, Matrix
 
 # hartree: a typical excitation from a bond to its antibond. Water wants 0.6, peptides 0.45, and
@@ -46,24 +47,30 @@ class Bonds:
         basis, overlap: of the Hamiltonian.
         dms: the density matrix of each spin, on the pattern of `overlap`.
         orbital_site: (nao,) the site of each orbital.
+        sites: for the reductions over them.
 
     Attributes:
         matrix: this rank's part of the response of the charges, (nsite, nsite).
     """
 
     def __init__(
-        self, basis: Basis, overlap: Matrix, dms: Sequence[Matrix], orbital_site: np.ndarray
+        self,
+        basis: Basis,
+        overlap: Matrix,
+        dms: Sequence[Matrix],
+        orbital_site: np.ndarray,
+        sites: Entries = WHOLE,
     ) -> None:
-        nsite, self._domain = int(orbital_site.max()) + 1, basis.domain
+        nsite, self._sites = int(orbital_site.max()) + 1, sites
         parts = [_laplacian(basis, dm, overlap, orbital_site, nsite) for dm in dms]
         self.matrix = (parts[0] + parts[-1]) * (2 / _EXCITATION)
         self._between = (parts[0] - parts[-1]) * (2 / _EXCITATION) if len(dms) == 2 else None
 
     def calibrate(self, potential: np.ndarray, surprise: np.ndarray) -> None:
         """Scale the response, after one to `potential` that was larger than told by `surprise`."""
-        if told := np.sum(potential * self(potential)):
+        if told := self._sites.dot(potential, self(potential)):
             low, high = _CORRECTION
-            self.scale(min(max(1 + np.sum(potential * surprise) / told, low), high))
+            self.scale(min(max(1 + self._sites.dot(potential, surprise) / told, low), high))
 
     def scale(self, factor: float) -> None:
         self.matrix = self.matrix * factor
@@ -73,4 +80,4 @@ class Bonds:
         change = self.matrix @ potential.T
         if self._between is not None:
             change += self._between @ potential[::-1].T
-        return self._domain.sum(np.ascontiguousarray(change.T))
+        return np.ascontiguousarray(self._sites.completed(change).T)

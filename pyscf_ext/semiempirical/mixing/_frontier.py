@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import entr
 
+from pyscf_ext._entries import WHOLE, Entries
 from pyscf_ext.density import occupations
 
 _WHOLE = 1e-7  # an occupation this near to 0 or 1 is taken as such in the linear response
@@ -50,6 +51,8 @@ def _row_dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 class Filling:
     """The windows in a potential that has changed by `potential`, refilled at the temperature `kt`.
 
+    Under MPI, the windows and `orbital_site` have the rows of this rank's own `sites` alone.
+
     Attributes:
         change: (nspin, nsite) their populations, less those that they came with.
         gain: their free energy, less the first-order part that those populations give, in hartree.
@@ -58,8 +61,14 @@ class Filling:
     """
 
     def __init__(
-        self, windows: Sequence[Window], orbital_site: np.ndarray, potential: np.ndarray, kt: float
+        self,
+        windows: Sequence[Window],
+        orbital_site: np.ndarray,
+        potential: np.ndarray,
+        kt: float,
+        sites: Entries = WHOLE,
     ) -> None:
+        self._sites = sites
         self._windows, self._site, self._shape, self._kt = (
             windows,
             orbital_site,
@@ -69,8 +78,10 @@ class Filling:
         self._energies = [window.energies for window in windows]
         self._turns: list[np.ndarray | None] = [None] * len(windows)
         self.gain, self.stiffness, self.fraction = 0.0, np.inf, 0.0
-        for k, window in enumerate(windows if potential.any() else ()):
-            half = _adjoint(window.orbitals) @ (self._felt(window, potential) * window.duals)
+        for k, window in enumerate(windows if windows and sites.max(int(potential.any())) else ()):
+            half = sites.sum(
+                _adjoint(window.orbitals) @ (self._felt(window, potential) * window.duals)
+            )
             matrix = (half + _adjoint(half)) / 2 + np.diag(window.energies)
             self.gain -= window.weight * float(
                 window.occupations @ (matrix.diagonal().real - window.energies)
@@ -97,7 +108,9 @@ class Filling:
         return felt.astype(window.orbitals.real.dtype)[self._site, None]
 
     def _deposit(self, total: np.ndarray, window: Window, by_orbital: np.ndarray) -> None:
-        by_site = window.weight * np.bincount(self._site, by_orbital, self._shape[1])
+        by_site = window.weight * self._sites.agreed(
+            np.bincount(self._site, by_orbital, self._shape[1]).astype(float, copy=False)
+        )
         total[0] += by_site
         if window.spin:
             total[1] += window.spin * by_site
@@ -151,16 +164,19 @@ class Filling:
         pools: dict[int, np.ndarray] = {}
         for window, part in zip(self._windows, self._linear, strict=True):
             pools[window.pool] = pools.get(window.pool, 0.0) + part[-1]
-        return [dos / dos[0].sum() ** 0.5 for dos in pools.values() if dos[0].sum() > 0]
+        sums = [
+            (dos, self._sites.sum(float(self._sites.own(dos[0]).sum()))) for dos in pools.values()
+        ]
+        return [dos / total**0.5 for dos, total in sums if total > 0]
 
     def respond(self, potential: np.ndarray) -> np.ndarray:
         """The further change of the populations, to first order in a further `potential`."""
         change = np.zeros(self._shape)
         for window, (givers, takers, pairs, _) in zip(self._windows, self._linear, strict=True):
             felt = self._felt(window, potential)
-            coupling = _adjoint(givers) @ (np.vstack([felt, felt]) * takers)
+            coupling = self._sites.sum(_adjoint(givers) @ (np.vstack([felt, felt]) * takers))
             rows = _row_dots(givers @ (pairs * coupling), takers)
             self._deposit(change, window, -2 * (rows[: len(felt)] + rows[len(felt) :]))
         for dos in self._at_levels:
-            change += dos * np.vdot(dos, potential)
+            change += dos * self._sites.dot(dos, potential)
         return change

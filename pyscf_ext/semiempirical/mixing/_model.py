@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyscf_ext._entries import WHOLE, Entries
 from pyscf_ext.semiempirical.mixing._frontier import Filling, Window
 
 Operator = Callable[[np.ndarray], np.ndarray]
@@ -48,13 +49,9 @@ class _Point(NamedTuple):
     error: np.ndarray
 
 
-def spread(potential: np.ndarray) -> float:
+def spread(potential: np.ndarray, sites: Entries = WHOLE) -> float:
     """Half the largest difference within a spin's potential, in hartree."""
-    return float((potential.max(axis=1) - potential.min(axis=1)).sum()) / 2
-
-
-def _norm(x: np.ndarray) -> float:
-    return float(np.einsum("i,i", x, x)) ** 0.5
+    return float(sites.max(np.array([potential.max(axis=1), -potential.min(axis=1)])).sum()) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,18 +62,23 @@ class ResponseModel:
         kernel: from a change of the populations to that of the potential.
         bonds: from a change of the potential to that of the populations.
         windows: the orbitals around the Fermi levels.
-        orbital_site: (nao,) the site of each orbital.
+        orbital_site: (nao,) the site of each orbital of the windows.
+        sites: for the reductions over them.
     """
 
     kernel: Operator
     bonds: Operator
     windows: Sequence[Window]
     orbital_site: np.ndarray
+    sites: Entries = WHOLE
+
+    def _norm(self, x: np.ndarray) -> float:
+        return self.sites.dot(x, x) ** 0.5
 
     def _at(self, residual: np.ndarray, change: np.ndarray, shift: np.ndarray, kt: float) -> _Point:
-        filling = Filling(self.windows, self.orbital_site, shift, kt)
-        polarised = self.bonds(shift) if shift.any() else 0.0
-        gain = np.sum(shift * (residual + (polarised - change) / 2)) + filling.gain
+        filling = Filling(self.windows, self.orbital_site, shift, kt, self.sites)
+        polarised = self.bonds(shift) if self.sites.max(int(shift.any())) else 0.0
+        gain = self.sites.dot(shift, residual + (polarised - change) / 2) + filling.gain
         error = residual + polarised + filling.change - change
         return _Point(Trial(change, shift, float(gain), kt, filling.fraction), filling, error)
 
@@ -97,9 +99,10 @@ class ResponseModel:
         while True:
             point = self._converge_charges(residual, point, exact=bool(spin_rounds))
             change, shift = point.trial[:2]
-            cold = max(kt, _COLD * spread(shift), _COLDEST)
-            cooling = point.trial.fraction > _HARMLESS * np.abs(change).max() and warm > 1.5 * cold
-            if spin_rounds and _norm(point.error[1]) < _SPIN_ACCURACY * _norm(change.ravel()):
+            cold = max(kt, _COLD * spread(shift, self.sites), _COLDEST)
+            largest = self.sites.largest(np.abs(change))
+            cooling = point.trial.fraction > _HARMLESS * largest and warm > 1.5 * cold
+            if spin_rounds and self._norm(point.error[1]) < _SPIN_ACCURACY * self._norm(change):
                 spin_rounds = 0
             if not (cooling or spin_rounds):
                 return point.trial._replace(gain=point.trial.gain - start.trial.gain)
@@ -114,23 +117,23 @@ class ResponseModel:
         """Newton's method at fixed spins. Unless `exact`, only the trial is up to date."""
         for _ in range(_NEWTON_STEPS):
             change, potential, gain, kt, fraction = point.trial
-            if _norm(point.error[0]) <= _ACCURACY * _norm(change[0]):
+            if self._norm(point.error[0]) <= _ACCURACY * self._norm(change[0]):
                 break
             step, shift = self._newton_step(point)
-            slope = float(np.sum(shift * point.error))
-            if not exact and spread(shift) < _LINEAR * point.filling.stiffness:
+            slope = self.sites.dot(shift, point.error)
+            if not exact and spread(shift, self.sites) < _LINEAR * point.filling.stiffness:
                 trial = Trial(change + step, potential + shift, gain + slope / 2, kt, fraction)
                 return point._replace(trial=trial)
             length = 1.0
             for _ in range(_HALVINGS):
                 new = self._at(residual, change + length * step, potential + length * shift, kt)
-                risen, end_slope = new.trial.gain - gain, float(np.sum(shift * new.error))
+                risen, end_slope = new.trial.gain - gain, self.sites.dot(shift, new.error)
                 # The gain is lost in rounding sooner than its slope is.
                 level = abs(end_slope) < abs(slope) / 2
-                noise = _ROUNDING * spread(new.trial.potential)
+                noise = _ROUNDING * spread(new.trial.potential, self.sites)
                 if risen > 0.1 * length * slope > 0 or (level and risen > -noise):
                     break
-                if slope <= 0 and _norm(new.error[0]) < _norm(point.error[0]):
+                if slope <= 0 and self._norm(new.error[0]) < self._norm(point.error[0]):
                     break  # a dielectric can leave the kernel indefinite
                 # Where the tangents at both ends meet: a level crossing is a kink.
                 meet = (
@@ -144,7 +147,8 @@ class ResponseModel:
 
     def _newton_step(self, point: _Point) -> tuple[np.ndarray, np.ndarray]:
         """x and K x for (1 - R K) x = error, by generalised conjugate residuals."""
-        left = point.error[0].copy()
+        sites, left = self.sites, point.error[0].copy()
+        first = self._norm(left)
         # Rows: an image under 1 - R K, orthonormal to the others; its source; K times that.
         basis = np.empty((_KRYLOV_STEPS, 3, len(left)))
         total, direction = np.zeros((2, len(left))), np.zeros_like(point.error)
@@ -153,14 +157,15 @@ class ResponseModel:
             shift = self.kernel(direction)
             image = left - self.bonds(shift)[0] - point.filling.respond(shift)[0]
             basis[k] = image, left, shift[0]
-            basis[k] -= np.einsum("k,kpn->pn", np.einsum("kn,n", basis[:k, 0], image), basis[:k])
-            if not (size := _norm(basis[k, 0])) > 0:
+            shares = sites.sum(np.einsum("kn,n", sites.own(basis[:k, 0], 1), sites.own(image)))
+            basis[k] -= np.einsum("k,kpn->pn", shares, basis[:k])
+            if not (size := self._norm(basis[k, 0])) > 0:
                 break
             basis[k] /= size
-            part = np.einsum("n,n", basis[k, 0], left)
+            part = sites.dot(basis[k, 0], left)
             left -= part * basis[k, 0]
             total += part * basis[k, 1:]
-            if _norm(left) < _ACCURACY * min(_norm(total[0]) * 3, _norm(point.error[0])):
+            if self._norm(left) < _ACCURACY * min(self._norm(total[0]) * 3, first):
                 break
         step, shift = np.zeros((2, *point.error.shape))
         step[0], shift[0] = total

@@ -79,16 +79,14 @@ class Analysis(OrbitalResults):
         hamiltonian, basis = system.hamiltonian, system.hamiltonian.basis
         if hamiltonian.overlap is None:
             return hamiltonian.occupancy * np.array([dm.diagonal() for dm in self._dms()])
-        rows = basis.domain.sum(
-            np.array([basis.row_dots(d, hamiltonian.overlap) for d in step.dms])
-        )
-        return hamiltonian.occupancy * rows[:, np.argsort(basis.orbital_atom, kind="stable")]
+        rows = np.array([basis.row_dots(dm, hamiltonian.overlap) for dm in step.dms])
+        return hamiltonian.occupancy * basis.in_user_order(basis.orbitals.completed(rows, 1), 1)
 
     @property
     def spin_populations(self) -> np.ndarray:
         """(natm,) Mulliken populations of alpha minus beta electrons."""
         populations, basis = self._populations(), self._result()[0].hamiltonian.basis
-        return np.bincount(np.sort(basis.orbital_atom), populations[0] - populations[-1])
+        return np.bincount(basis.orbital_labels()[:, 0], populations[0] - populations[-1])
 
     def mulliken_pop(self, *, verbose: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The electrons in each valence orbital, and the net charges (natm,).
@@ -101,14 +99,16 @@ class Analysis(OrbitalResults):
         """
         hamiltonian, log = self._result()[0].hamiltonian, self._logger(verbose)
         basis, geometry, populations = hamiltonian.basis, hamiltonian.geometry, self._populations()
+        charges = basis.domain.atoms.gathered(hamiltonian.charges(self._result()[1].state_out))
         if log.verbose >= lib.logger.NOTE:
             atom, shell = basis.orbital_labels().T
             shells = np.bincount(3 * atom + shell, populations.sum(axis=0), 3 * geometry.natm)
             log.note("Mulliken populations\n      atom    charge      spin       s       p       d")
-            rows = np.column_stack([self.charges, self.spin_populations, shells.reshape(-1, 3)])
+            spins = np.bincount(atom, populations[0] - populations[-1])
+            rows = np.column_stack([charges, spins, shells.reshape(-1, 3)])
             for k, row in enumerate(rows):
                 log.note("%10s %9.5f %9.5f %7.4f %7.4f %7.4f", geometry.name(k), *row)
-        return by_spin(populations), self.charges.copy()
+        return by_spin(populations), charges
 
     def _projectors(self) -> list[Exported]:
         """P S of each spin."""
@@ -126,7 +126,7 @@ class Analysis(OrbitalResults):
         """
         hamiltonian = self._result()[0].hamiltonian
         basis = hamiltonian.basis
-        atom = np.sort(basis.orbital_atom)
+        atom = basis.orbital_labels()[:, 0]
         to_atoms = scipy.sparse.csr_array((np.ones(basis.nao), (atom, np.arange(basis.nao))))
         squares = []
         for product in self._projectors():

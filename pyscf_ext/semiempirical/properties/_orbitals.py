@@ -103,9 +103,9 @@ class OrbitalResults(SelfConsistentField):
     def _frontier(self, below: int, above: int) -> list[Orbitals]:
         system, step = self._result()
         if all(density.search is not None for density in step.densities):
-            order = np.argsort(system.hamiltonian.basis.orbital_atom, kind="stable")
+            ordered = system.hamiltonian.basis.in_user_order
             found = [density.frontier(below, above) for density in step.densities]
-            return [replace(spin, coefficients=spin.coefficients[order]) for spin in found]
+            return [replace(spin, coefficients=ordered(spin.coefficients)) for spin in found]
         if self._all().energies.ndim == 3:
             raise NotImplementedError("With k-points, use mo_energy or get_bands.")
         energies, occupations, coefficients = self._all(True)

@@ -27,14 +27,14 @@ def _identity(hamiltonian: Hamiltonian) -> dict[str, np.ndarray]:
     """What a state is tied to. The geometry and the solver may change."""
     return {
         "atoms": hamiltonian.geometry.numbers,
-        "orbitals": hamiltonian.basis.sizes,
+        "orbitals": hamiltonian.basis.all_sizes,
         "charge or spin": np.array(_electrons(hamiltonian)),
     }
 
 
 def same_system(a: Hamiltonian, b: Hamiltonian) -> bool:
     """Whether a state of one can start the other."""
-    same_orbitals = a.basis is b.basis or np.array_equal(a.basis.sizes, b.basis.sizes)
+    same_orbitals = a.basis is b.basis or np.array_equal(a.basis.all_sizes, b.basis.all_sizes)
     same_atoms = np.array_equal(a.geometry.numbers, b.geometry.numbers)
     return same_atoms and same_orbitals and _electrons(a) == _electrons(b)
 

@@ -1,13 +1,15 @@
 """The self-consistent field: from a Mole to a converged result, and on to the next geometry."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
+from importlib import import_module
 from typing import Any, TypeVar
 
 import numpy as np
 from pyscf import gto, lib
 
 from pyscf_ext import _checks, _mpi
+from pyscf_ext._entries import HaloTooNarrow
 from pyscf_ext.density import DensitySolver
 from pyscf_ext.geometry import Geometry
 from pyscf_ext.semiempirical.matrices import Basis, BlockBasis, DenseBasis
@@ -22,6 +24,7 @@ from pyscf_ext.semiempirical.scf._system import System
 from pyscf_ext.semiempirical.terms import Hamiltonian, State
 
 Self = TypeVar("Self", bound="SelfConsistentField")
+Result = TypeVar("Result")
 
 
 class SelfConsistentField(SolverChoice):
@@ -70,6 +73,8 @@ class SelfConsistentField(SolverChoice):
         self._next_state: State | None = None  # if set, the next run starts from it
         self._solvers: tuple[tuple[Any, ...], Sequence[DensitySolver]] = ((), [])
         self._failed = ()
+        self._halo = 0.0  # in bohr: the width that earlier runs under MPI have needed
+        self._interrupted: tuple[State, Hamiltonian, float] | None = None  # for want of that
         return self
 
     def __getstate__(self) -> dict[str, object]:
@@ -83,11 +88,15 @@ class SelfConsistentField(SolverChoice):
                 old.basis.dense == dense
                 and getattr(old.basis, "comm", None) is self.comm
                 and np.array_equal(old.geometry.numbers, geometry.numbers)
-                and np.array_equal(old.basis.sizes, sizes)
+                and getattr(old.basis, "halo", np.inf) >= self._halo
+                and np.array_equal(old.basis.all_sizes, sizes)
                 and old.basis.fits(geometry)
             ):
                 return old.basis
-        return DenseBasis(sizes) if dense else BlockBasis(sizes, geometry, self.comm)
+        if self.comm is not None:
+            mpi = import_module("pyscf_ext.semiempirical.mpi")
+            return mpi.DividedBasis(sizes, geometry, self.comm, self._halo)
+        return DenseBasis(sizes) if dense else BlockBasis(sizes, geometry)
 
     def _prepare(self, report: Report | None = None) -> System:
         """The system for `mol` as it is now. Keeps the basis and the solvers if they still fit.
@@ -95,7 +104,7 @@ class SelfConsistentField(SolverChoice):
         With a `report` an SCF is to follow, whose memory is stated, and refused if it is too much.
         """
         self._check_options()
-        geometry = Geometry.of(self.mol)
+        geometry = Geometry.of(self.mol, search=self.comm is None)
         if self.comm is not None:
             inputs = geometry.numbers, geometry.coords, np.array([geometry.charge, geometry.spin])
             _mpi.communicator(self.comm).require_same("atoms, positions, charge or spin", *inputs)
@@ -106,7 +115,11 @@ class SelfConsistentField(SolverChoice):
         if report is not None:
             report.start(geometry.natm, nao, name, self._granted_megabytes(name, geometry, nao))
         basis = self._basis(geometry, sizes, name == "dense")
-        hamiltonian = self._hamiltonian(geometry, basis, len(nocc))
+        try:
+            hamiltonian = self._hamiltonian(geometry, basis, len(nocc))
+        except HaloTooNarrow as error:
+            self._halo = error.halo
+            return self._prepare()
         if self.mixing is not None:
             hamiltonian.mixing = self.mixing
         key = (name, basis, nocc, kt)
@@ -116,6 +129,9 @@ class SelfConsistentField(SolverChoice):
 
     def _start(self, hamiltonian: Hamiltonian, dm0: UserDensity | None) -> tuple[State, float]:
         """The first state, and the accuracy that its density is worth."""
+        if self._interrupted is not None:
+            (state, previous, accuracy), self._interrupted = self._interrupted, None
+            return hamiltonian.adopt(state, previous), accuracy
         if dm0 is not None:
             return state_of_dm0(hamiltonian, dm0), WARM_ACCURACY
         if self._next_state is not None:
@@ -139,8 +155,36 @@ class SelfConsistentField(SolverChoice):
         """Make `step` the result. `converged` and `cycles` are the caller's to set."""
         self._system, self._step = system, step
         self.e_tot, self.e_free = step.e_tot, step.e_free
-        self.charges = system.hamiltonian.charges(step.state_out)
+        self.charges = self._for_user(system.hamiltonian.charges(step.state_out))
         self.solver_used = self._solvers[0][0]
+
+    def _for_user(self, values: np.ndarray) -> np.ndarray:
+        """`values` of the atoms that this rank holds, for `own_atoms`."""
+        atoms = self._result()[0].domain.atoms
+        return atoms.gathered(values) if self.gather else atoms.own(values)
+
+    @property
+    def own_atoms(self) -> np.ndarray:
+        """The atoms that `charges` and a gradient are of: all, unless `gather` is false."""
+        hamiltonian = self._result()[0].hamiltonian
+        names = getattr(hamiltonian.basis.domain, "names", None)
+        if self.gather or names is None:
+            return np.arange(hamiltonian.geometry.natm)
+        return hamiltonian.basis.domain.atoms.own(names).copy()
+
+    def _with_halo(self, work: Callable[[System, Step], Result]) -> Result:
+        """`work` on the result, which is built again for as long as its halo is too narrow."""
+        system, step = self._result()
+        previous, state = system.hamiltonian, step.state_in
+        while True:
+            try:
+                if system.hamiltonian is not previous:
+                    step = system.step(system.hamiltonian.adopt(state, previous))
+                    self._publish(system, step)
+                return work(system, step)
+            except HaloTooNarrow as error:
+                self._halo = error.halo
+            system = self._prepare()
 
     def kernel(self, dm0: UserDensity | None = None) -> float:
         """Converge the SCF and return `e_tot`, in hartree.
@@ -154,12 +198,13 @@ class SelfConsistentField(SolverChoice):
             if report.log.verbose >= lib.logger.WARN:
                 self.check_sanity()
             self.dump_flags()
+            self._interrupted = None
             while not self._converge(dm0, report):
                 pass
         return self.e_tot
 
     def _converge(self, dm0: UserDensity | None, report: Report) -> bool:
-        """One run with one solver. False if the next solver should try."""
+        """One run with one solver. False if the next solver should try, or a wider halo."""
         system = self._prepare(report)
         hamiltonian, name = system.hamiltonian, self._solvers[0][0]
         geometry, nao = hamiltonian.geometry, hamiltonian.basis.nao
@@ -171,15 +216,23 @@ class SelfConsistentField(SolverChoice):
             state = system.first_state(state)
 
         def record(cycle: int, step: Step, change: float) -> None:
+            nonlocal state, accuracy
             report.cycle(cycle, step, change)
+            if self.comm is not None and cycle > 1:
+                state, accuracy = step.state_in, WARM_ACCURACY
             if self.chkfile is not None and step.converged:
                 _checkpoint.save(self.chkfile, self._name, hamiltonian, step.state_in)
 
         may_fall_back = self._may_fall_back(name, geometry, nao)
         # Only the dense solver brings more to a stalled SCF: all orbitals, and a minimiser.
         impatient = may_fall_back and self._megabytes("dense", geometry, nao) <= self.max_memory
-        with _threads.for_cycles(name, hamiltonian.basis):
-            outcome = converge(system, state, accuracy, self, record, impatient)
+        try:
+            with _threads.for_cycles(name, hamiltonian.basis):
+                outcome = converge(system, state, accuracy, self, record, impatient)
+        except HaloTooNarrow as error:
+            report.log.info("%s", error)
+            self._halo, self._interrupted = error.halo, (state, hamiltonian, accuracy)
+            return False
         step, self.cycles = outcome.step, outcome.cycles
         stalled = outcome.change >= self.conv_tol and outcome.cycles < self.max_cycle
         if impatient and stalled and step.converged and not outcome.fraction:

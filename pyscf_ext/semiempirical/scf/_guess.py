@@ -9,7 +9,6 @@ import scipy.sparse
 from pyscf_ext import _checks
 from pyscf_ext.semiempirical.matrices import Basis, Matrix
 from pyscf_ext.semiempirical.terms import Hamiltonian, State
-from pyscf_ext.sparse import BlockMatrix
 
 OneDensity: TypeAlias = np.ndarray | scipy.sparse.csr_array | scipy.sparse.csr_matrix
 UserDensity: TypeAlias = OneDensity | Sequence[OneDensity]
@@ -44,8 +43,6 @@ def _checked(dm: OneDensity, nao: int) -> OneDensity:
 
 def _in_basis(dm: OneDensity, basis: Basis) -> Matrix:
     """This rank's part, in the order of the basis."""
-    if basis.dense:
-        return dm if isinstance(dm, np.ndarray) else dm.toarray()
-    order = np.argsort(np.argsort(basis.orbital_atom, kind="stable"))
-    matrix = BlockMatrix.from_scipy(scipy.sparse.csr_array(dm), basis.block_sizes, order=order)
-    return matrix.select(basis.domain.owns(matrix.block_rows(), matrix.indices))
+    if basis.dense and isinstance(dm, np.ndarray):
+        return dm
+    return basis.from_csr(scipy.sparse.csr_array(dm))

@@ -80,6 +80,7 @@ class NewtonMixer:
     def __init__(self, hamiltonian: ChargeHamiltonian, kt: float, shared_fermi: bool) -> None:
         self.hamiltonian, self.kt, self.shared_fermi = hamiltonian, kt, shared_fermi
         self.fraction, self.distance = 0.0, np.inf
+        self._sites = hamiltonian.sites.entries
         self._forget()
         self._calibrations, self._retreats = 0, _RETREATS
         self._distances: list[float] = []
@@ -94,20 +95,23 @@ class NewtonMixer:
     def next_state(self, step: Step) -> np.ndarray:
         """The input of the next cycle."""
         state, residual = step.state_in, step.state_out - step.state_in
-        self.distance, norm = float(np.abs(residual).max()), float(np.sum(residual * residual))
+        self.distance, norm = (
+            self._sites.largest(np.abs(residual)),
+            self._sites.dot(residual, residual),
+        )
         self._distances.append(self.distance)
         if self._origin is not None and self._went_wrong(self._origin, step.e_free, norm):
             return self._retreat(self._origin, state)
         if self._bonds is None:
             hamiltonian = self.hamiltonian
             site = hamiltonian.orbital_site
-            self._bonds = Bonds(hamiltonian.basis, hamiltonian.overlap, step.dms, site)
+            self._bonds = Bonds(hamiltonian.basis, hamiltonian.overlap, step.dms, site, self._sites)
         if self._probe is not None:
             self._bonds.calibrate(self._probe, residual)
             self._factors, self._calibrations = (), self._calibrations + 1
             self._forget()
         trial = self._trial(step, residual, self._bonds)
-        length = spread(trial.potential)
+        length = spread(trial.potential, self._sites)
         part = min(1.0, self._radius / max(length, 1e-300))
         self._origin = _Origin(state, step.e_free, norm, part * trial.gain)
         self._length = part * length
@@ -129,7 +133,7 @@ class NewtonMixer:
 
     def _forget(self) -> None:
         """Earlier steps no longer say anything about the next."""
-        self._anderson = ArrayAnderson(_HISTORY)
+        self._anderson = ArrayAnderson(_HISTORY, self._sites)
         self._mixed = False
         self._probe = None
 
@@ -151,7 +155,7 @@ class NewtonMixer:
 
     def _judge(self, step: Step, trial: Trial) -> None:
         """Notice a model that has converged although the cycles have not."""
-        size = float(np.abs(trial.change).max())
+        size = self._sites.largest(np.abs(trial.change))
         if trial.kt < _FROZEN and trial.fraction > _FRACTIONAL and self.distance > 20 * size:
             self.fraction = trial.fraction
         if step.draft and any(density.entropy for density in step.densities):
@@ -171,7 +175,8 @@ class NewtonMixer:
             kernel = partial(_each_spin, self._kernel)
             if not windows:
                 return self._direct(residual, bonds, self._kernel)
-        model = ResponseModel(kernel, bonds, windows, hamiltonian.orbital_site)
+        site = hamiltonian.basis.orbitals.own(hamiltonian.orbital_site)
+        model = ResponseModel(kernel, bonds, windows, site, self._sites)
         # NumPy's threads gain nothing on these products, and would spin against the solver's.
         threaded = windows and hamiltonian.basis.nao > _LARGE
         with serial_blas() if threaded else nullcontext():
@@ -243,5 +248,6 @@ class NewtonMixer:
             return columns, blas.sgemm(1.0, columns.T, self._overlap.T).T
         if basis.dense:
             return columns, blas.dgemm(1.0, overlap.T, columns)
-        duals = basis.domain.sum(np.ascontiguousarray(overlap @ columns))
+        rows = basis.orbitals
+        columns, duals = rows.own(columns), rows.own(rows.completed(overlap @ columns))
         return (_single(columns), _single(duals)) if rough else (columns, duals)

@@ -36,10 +36,11 @@ class Options(lib.StreamObject):
     unrestricted: bool | None = None
     chkfile: PathLike | None = None
     init_guess: str | None = None
+    gather = True
 
     _keys = {
         *("solver", "comm", "conv_tol", "max_cycle", "mixing", "temperature", "max_memory"),
-        *("unrestricted", "chkfile", "init_guess"),
+        *("unrestricted", "chkfile", "init_guess", "gather"),
     }
     _name = "semiempirical"  # in messages, and marks the checkpoints of a method
     # Whether the method has exchange. It then iterates a density matrix in an orthogonal basis, and
@@ -61,6 +62,7 @@ class Options(lib.StreamObject):
     def _check_options(self) -> None:
         _checks.choice(self.solver, "solver", SOLVERS)
         _checks.choice(self.init_guess, "init_guess", (None, "chk", "chkfile"))
+        _checks.choice(self.gather, "gather", (True, False))
         _checks.positive(self.conv_tol, "conv_tol")
         _checks.integer(self.max_cycle, "max_cycle", 1)
         _checks.positive(self.temperature, "temperature", allow_zero=True)

@@ -10,6 +10,8 @@ from pyscf_ext.semiempirical.terms._hamiltonian import Hamiltonian
 from pyscf_ext.semiempirical.terms._sites import Sites
 from pyscf_ext.semiempirical.terms._term import Derivatives, Term
 
+_SHELLS = 3  # the most on an atom
+
 
 class ChargeHamiltonian(Hamiltonian):
     """E = tr(P H0) + the terms, so that F_mn = H0_mn + S_mn (v_m + v_n) / 2.
@@ -37,7 +39,7 @@ class ChargeHamiltonian(Hamiltonian):
         self.self_consistent = not all(term.linear for term in self.terms)
         self.orbital_site = atom = basis.orbital_atom
         if sites.shell is not None:
-            shell = np.sqrt(np.arange(basis.nao) - basis.first[atom]).astype(int)
+            shell = np.sqrt(np.arange(len(atom)) - basis.first[atom]).astype(int)
             self.orbital_site = np.flatnonzero(sites.shell == 0)[atom] + shell
 
     @abstractmethod
@@ -70,7 +72,7 @@ class ChargeHamiltonian(Hamiltonian):
         for variable, potential in potentials.items():
             self._add(v, variable, potential)
         # The band energy counts v for all electrons, the energy only for the excess.
-        return v, offset - float((v[0] * self.neutral).sum())
+        return v, offset - self.sites.entries.dot(v[0], self.neutral)
 
     def response(self, state: np.ndarray, change: np.ndarray) -> np.ndarray:
         """The change of `potential`, to first order, when `change` is added to `state`."""
@@ -79,7 +81,9 @@ class ChargeHamiltonian(Hamiltonian):
         for term in self.terms:
             if term.variable and not term.linear:
                 term.tolerance = self.tolerance
-                self._add(v, term.variable, term.response(q[term.variable], dq[term.variable]))
+                name, entries = term.variable, self.entries_for(term)
+                response = term.response(entries.gathered(q[name]), entries.gathered(dq[name]))
+                self._add(v, name, entries.picked(response))
         return v
 
     def kernel(self, state: np.ndarray, slow: bool = True) -> np.ndarray:
@@ -119,7 +123,7 @@ class ChargeHamiltonian(Hamiltonian):
     def populations(self, dm: Matrix) -> np.ndarray:
         """Mulliken's populations (nsite,) of one density matrix."""
         rows = self.basis.row_dots(dm, self.overlap)
-        return self.basis.domain.sum(np.bincount(self.orbital_site, rows, len(self.sites)))
+        return self.sites.entries.completed(np.bincount(self.orbital_site, rows, len(self.sites)))
 
     def state_of(self, dms: Sequence[Matrix]) -> np.ndarray:
         populations = [self.populations(dm) for dm in dms]
@@ -134,7 +138,7 @@ class ChargeHamiltonian(Hamiltonian):
         orbitals = np.bincount(self.orbital_site)
         state = np.outer(totals, orbitals / self.basis.nao)
         if self.initial_spins is not None:
-            state[1] = self._shared_out(self.initial_spins)
+            state[1] = self._shared_out(self.basis.domain.atoms.picked(self.initial_spins))
         return state
 
     def _shared_out(self, values: np.ndarray) -> np.ndarray:
@@ -144,17 +148,26 @@ class ChargeHamiltonian(Hamiltonian):
 
     def unpack(self, arrays: dict[str, np.ndarray]) -> np.ndarray:
         state = np.asarray(arrays.get("state", ()), dtype=float)
-        if state.shape != (self.nspin, len(self.sites)):
+        entries = self.sites.entries
+        shape = self.nspin, entries.sum(len(entries.own(self.sites.atom)))
+        if state.shape != shape:
             raise ValueError(
                 f"The checkpoint is damaged, or was made with another shell_resolved: its charges"
-                f" have shape {state.shape}, not {(self.nspin, len(self.sites))}."
+                f" have shape {state.shape}, not {shape}."
             )
-        return state
+        return entries.picked(state, 1)
 
     def adopt(self, state: np.ndarray, previous: Hamiltonian) -> np.ndarray:
-        if state.shape[1] == len(self.sites):
+        old, new, domain = previous.sites, self.sites, self.basis.domain
+        if (old.shell is None) != (new.shell is None):
+            return self._shared_out(domain.taken_over(old.by_atom(state.T), old.domain).T)
+        if old.domain is domain or not (old.domain.divided or domain.divided):
             return state
-        return self._shared_out(previous.sites.by_atom(state.T).T)
+        table = np.zeros((old.geometry.natm, _SHELLS, len(state)))
+        table[old.atom, 0 if old.shell is None else old.shell] = state.T
+        table = domain.taken_over(table.reshape(len(table), -1), old.domain)
+        table = table.reshape(len(table), _SHELLS, -1)
+        return np.ascontiguousarray(table[new.atom, 0 if new.shell is None else new.shell].T)
 
     def band_derivatives(
         self, dms: Sequence[Matrix], edms: Sequence[Matrix], felt: Sequence[np.ndarray]

@@ -17,6 +17,7 @@ class UniformField(PolynomialTerm):
     """
 
     degree = 1
+    divisible = True
 
     def __init__(self, field: ArrayLike, variable: str = "charges") -> None:
         self.field = _checks.real_array(field, "field", 1)
@@ -44,7 +45,7 @@ class UniformField(PolynomialTerm):
         if self.variable == "dipoles":
             return np.zeros_like(q), np.zeros((3, 3))
         gradient = np.outer(q_out, -self.field)
-        return gradient, self.sites.geometry.coords.T @ gradient
+        return gradient, self.sites.domain.atoms.gram(self.sites.geometry.coords, gradient)
 
 
 class ExternalCharges(PolynomialTerm):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pyscf_ext._entries import WHOLE, Entries
 from pyscf_ext.geometry import Geometry
 from pyscf_ext.semiempirical.matrices import Basis, Matrix
 from pyscf_ext.semiempirical.mixing import Anderson, Mixer
@@ -22,9 +23,11 @@ class Hamiltonian(ABC):
 
     The *state* is what the SCF iterates: charges in DFTB, the density matrix in NDDO. Nothing
     outside the Hamiltonian looks into it; the defaults here are for an ndarray. Matrices hold this
-    rank's blocks, and everything else that a method returns is already summed over the ranks.
+    rank's blocks, and vectors the atoms that `basis.domain` holds. All that a method returns is
+    already summed over the ranks.
 
     Attributes:
+        geometry: the whole system.
         terms, sites: set by `use`.
         offers: the names of `variables`.
         nspin: 1 if restricted, else 2: the length of every list of matrices.
@@ -46,14 +49,15 @@ class Hamiltonian(ABC):
     sites: Sites
 
     def __init__(self, geometry: Geometry, basis: Basis, nspin: int) -> None:
-        self.geometry, self.basis, self.nspin = geometry, basis, nspin
+        self.geometry, self.basis, self.nspin = geometry.whole, basis, nspin
         self.occupancy = 2 // nspin
         self.terms: list[Term] = []
         self._constant: float | None = None  # the energy of the terms without a variable
 
     def use(self, terms: Iterable[Term], sites: Sites | None = None) -> None:
         """Place `terms` on `sites`, which are the atoms by default."""
-        self.sites = Sites(self.geometry, self.basis.domain) if sites is None else sites
+        domain = self.basis.domain
+        self.sites = Sites(domain.part(self.geometry), domain) if sites is None else sites
         self.terms, self._constant = [], None
         for term in terms:
             if term.variable is not None and term.variable not in self.offers:
@@ -67,6 +71,10 @@ class Hamiltonian(ABC):
         """What the terms see of `state`, by the names in `offers`."""
         return {"charges": self.charges(state)}
 
+    def entries_for(self, term: Term) -> Entries:
+        """Whose `gathered` gives `term` its variable, and whose `picked` takes its potential."""
+        return WHOLE if term.sites is self.sites else self.sites.entries_of(term.variable)
+
     def linearise(self, variables: Mapping[str, np.ndarray]) -> tuple[float, dict[str, np.ndarray]]:
         """The sum over the terms of E - V . q; and of V, for each variable that a term has."""
         if self._constant is None:
@@ -76,7 +84,9 @@ class Hamiltonian(ABC):
         for term in self.terms:
             if name := term.variable:
                 term.tolerance = self.tolerance
-                own, v = term.linearise(variables[name])
+                entries = self.entries_for(term)
+                own, v = term.linearise(entries.gathered(variables[name]))
+                v = entries.picked(v)
                 offset += _finite(term, own)
                 potentials[name] = potentials[name] + v if name in potentials else v
         return offset, potentials
@@ -85,19 +95,21 @@ class Hamiltonian(ABC):
         self, before: Mapping[str, np.ndarray], after: Mapping[str, np.ndarray]
     ) -> Derivatives:
         """The sum of `Term.derivatives`, with q from `before` and q_out from `after`."""
-        gradient = np.zeros((self.geometry.natm, 3))
+        gradient = np.zeros((self.sites.geometry.natm, 3))
         virial: np.ndarray | None = np.zeros((3, 3))
         for term in self.terms:
-            name = term.variable
-            q, q_out = (before[name], after[name]) if name else (_NOTHING, _NOTHING)
+            q = q_out = _NOTHING
+            if name := term.variable:
+                q, q_out = map(self.entries_for(term).gathered, (before[name], after[name]))
             own, own_virial = term.derivatives(q, q_out)
             shapes = np.shape(own), None if own_virial is None else np.shape(own_virial)
-            if shapes[0] != gradient.shape or shapes[1] not in (None, (3, 3)):
+            expected = term.sites.geometry.natm, 3
+            if shapes[0] != expected or shapes[1] not in (None, (3, 3)):
                 raise ValueError(
                     f"{type(term).__name__}.derivatives gave the shapes {shapes[0]} and"
-                    f" {shapes[1]}; expected {gradient.shape}, and (3, 3) or None."
+                    f" {shapes[1]}; expected {expected}, and (3, 3) or None."
                 )
-            gradient += own
+            gradient += own if term.sites is self.sites else self.basis.domain.atoms.picked(own)
             virial = None if virial is None or own_virial is None else virial + own_virial
         return gradient, virial
 
@@ -144,7 +156,7 @@ class Hamiltonian(ABC):
 
     def dipole(self, state: State) -> np.ndarray:
         """The dipole moment about the origin, in atomic units."""
-        return self.charges(state) @ self.geometry.coords
+        return self.basis.domain.atoms.gram(self.sites.geometry.coords, self.charges(state))
 
     def mixer(self) -> Mixer:
         """A new mixer, for one SCF run."""
@@ -159,15 +171,15 @@ class Hamiltonian(ABC):
 
     def dot(self, a: State, b: State) -> float:
         """The scalar product that the mixer minimises."""
-        return float((a * b).sum())
+        return self.sites.entries.dot(a, b)
 
     def max_abs(self, state: State) -> float:
         """The size of a change of state, which is compared with `conv_tol`."""
-        return float(np.abs(state).max())
+        return self.basis.domain.max(float(np.abs(state).max()))
 
     def pack(self, state: State) -> dict[str, np.ndarray]:
         """Arrays for a checkpoint, independent of the solver. Every rank calls this."""
-        return {"state": state}
+        return {"state": self.sites.entries.gathered(state, -1)}
 
     def unpack(self, arrays: dict[str, np.ndarray]) -> State:
         """The inverse of `pack`."""

@@ -5,7 +5,8 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from pyscf_ext.geometry import Geometry, Pairs, find_pairs
+from pyscf_ext._entries import Entries
+from pyscf_ext.geometry import Geometry, Pairs
 from pyscf_ext.semiempirical.matrices import Domain
 
 _FEW = 64  # sites up to which trying all pairs beats a search; tuned on water droplets
@@ -29,13 +30,15 @@ class Sites:
     """What a term may know of the system.
 
     Args:
-        geometry: the atoms, with `numbers`, `coords` (natm, 3) in bohr, and `lattice`.
+        geometry: the atoms, with `numbers`, `coords` (natm, 3) in bohr, and `lattice`. In a
+            `divided` domain, only those that this rank holds.
         domain: how work is shared among MPI ranks.
         shells: (natm,) the number of shells on each atom; None makes each atom one site.
 
     Attributes:
         atom: (nsite,) the atom of each site, ascending.
         shell: (nsite,) the angular momentum of each site; None if the sites are atoms.
+        entries: for the reductions over the sites.
         few: whether this is a molecule so small that `every_pair` is the best list of pairs.
     """
 
@@ -45,7 +48,9 @@ class Sites:
         self.geometry, self.domain, self._shells = geometry, domain, shells
         self.atom = np.arange(geometry.natm)
         self.shell: np.ndarray | None = None
+        self.entries = domain.atoms
         if shells is not None:
+            self.entries = domain.within_atoms(shells)
             self.atom = np.repeat(self.atom, shells)
             self.shell = np.arange(len(self.atom)) - (np.cumsum(shells) - shells)[self.atom]
         self.few = len(self.atom) <= _FEW and geometry.lattice is None and domain.size == 1
@@ -53,6 +58,16 @@ class Sites:
 
     def __len__(self) -> int:
         return len(self.atom)
+
+    @cached_property
+    def undivided(self) -> "Sites":
+        """The sites of the whole system, on every rank."""
+        shells = None if self._shells is None else self.domain.atoms.gathered(self._shells)
+        return Sites(self.geometry.whole, self.domain.undivided, shells)
+
+    def entries_of(self, variable: str | None) -> Entries:
+        """For the reductions over the first axis of a term's variable."""
+        return self.entries if variable in ("site_charges", "site_spins") else self.domain.atoms
 
     def by_atom(self, values: np.ndarray) -> np.ndarray:
         """The sum of `values` (nsite, ...) over the sites of each atom, (natm, ...)."""
@@ -66,10 +81,7 @@ class Sites:
 
     def total(self, gradient: np.ndarray, virial: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sums over all ranks of their parts of a gradient (natm, 3) and a virial (3, 3)."""
-        if self.domain.size == 1:
-            return gradient, virial
-        rows = self.domain.sum(np.ascontiguousarray(np.vstack([gradient, virial])))
-        return rows[:-3], rows[-3:]
+        return self.domain.atoms.completed(gradient), self.domain.sum(virial)
 
     @cached_property
     def within_atoms(self) -> tuple[np.ndarray, np.ndarray]:
@@ -88,7 +100,7 @@ class Sites:
             cutoff: in bohr; a number, or a symmetric (nspecies, nspecies) table.
             species: (natm,) int32, each atom's index in that table.
         """
-        return find_pairs(self.geometry, cutoff, self.domain.rows(self.geometry.natm), species)
+        return self.domain.pairs(self.geometry, cutoff, species)
 
     def site_pairs(self, cutoffs: np.ndarray, kinds: np.ndarray) -> Pairs:
         """As `pairs`, but of sites, with `kinds` (nsite,). Terms that ask alike share the list."""
@@ -98,7 +110,7 @@ class Sites:
             if self.shell is not None:
                 numbers, coords = points.numbers[self.atom], points.coords[self.atom]
                 points = replace(points, numbers=numbers, coords=coords)
-            self._found[key] = find_pairs(points, cutoffs, self.domain.rows(len(self)), kinds)
+            self._found[key] = self.domain.pairs(points, cutoffs, kinds, self.atom)
         return self._found[key]
 
     def release(self) -> None:

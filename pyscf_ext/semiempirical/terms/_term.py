@@ -27,18 +27,23 @@ class Term(ABC):
             (nsite,) net charges, and alpha minus beta electrons. In NDDO also 'dipoles':
             (natm, 3), of each atom about its nucleus.
         slow: whether the term stands for nuclei, which cannot follow an electronic excitation.
+        divisible: whether the term can do with the atoms around one MPI rank. Its `sites`, q, V and
+            gradient are then those of the atoms that the rank holds. Otherwise they are gathered.
         sites: the system; set by `at`.
         tolerance: the error, in hartree, that `potential` may leave; set in each cycle.
     """
 
     variable: str | None = None
     slow = False
+    divisible = False
     tolerance = 0.0
     sites: Sites
 
     def at(self: _Self, sites: Sites) -> _Self:
         """A shallow copy for the geometry of `sites`, on which `prepare` has been called."""
         term = copy(self)
+        if sites.domain.divided and not self.divisible:
+            sites = sites.undivided
         vars(term)["sites"] = sites  # a frozen dataclass forbids assignment
         term.prepare()
         return term
@@ -78,14 +83,21 @@ class Term(ABC):
             for the strain r -> r (1 + e) of atoms and lattice. A virial of None rules out stress.
         """
 
+    def dot(self, v: np.ndarray, q: np.ndarray) -> float:
+        """V . q over the whole system."""
+        if not (self.divisible and self.sites.domain.divided):
+            return float((v * q).sum())
+        return self.sites.entries_of(self.variable).dot(v.T, q.T)
+
     def linearise(self, q: np.ndarray) -> tuple[float, np.ndarray]:
         """E(q) - V . q, and V. This is all that the SCF calls: override it to share work."""
         v = self.potential(q)
-        return self.energy(q) - float(np.vdot(v, q)), v
+        return self.energy(q) - self.dot(v, q), v
 
     def response(self, q: np.ndarray, change: np.ndarray) -> np.ndarray:
         """The change of V, to first order, when `change` is added to `q`."""
-        size = np.abs(change).max(initial=0)
+        size = float(np.abs(change).max(initial=0))
+        size = self.sites.domain.max(size) if self.divisible else size
         if self.linear or not size:
             return np.zeros_like(change)
         step = change * (_STEP / size)
@@ -115,11 +127,11 @@ class PolynomialTerm(Term):
         """V = dE/dq, with the shape of `q`."""
 
     def energy(self, q: np.ndarray) -> float:
-        return float(np.vdot(self.potential(q), q)) / self.degree
+        return self.dot(self.potential(q), q) / self.degree
 
     def linearise(self, q: np.ndarray) -> tuple[float, np.ndarray]:
         v = self.potential(q)
-        return float((v * q).sum()) * (1 / self.degree - 1), v
+        return self.dot(v, q) * (1 / self.degree - 1), v
 
     def response(self, q: np.ndarray, change: np.ndarray) -> np.ndarray:
         return self.potential(change) if self.degree == 2 else super().response(q, change)

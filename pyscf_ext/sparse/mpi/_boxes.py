@@ -1,4 +1,4 @@
-"""The geometry of the midpoint method: a grid of boxes, and who owns the midpoint of two blocks.
+"""The geometry of the midpoint method: boxes, and who owns the midpoint of two blocks.
 
 Positions are integers on a circle of 2^32, so that all ranks agree on every owner and unsigned
 arithmetic gives the nearest image. An open axis uses a quarter of the circle and never wraps.
@@ -6,6 +6,7 @@ arithmetic gives the nearest image. An open axis uses a quarter of the circle an
 
 from collections.abc import Sequence
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,87 +21,149 @@ HALF = CIRCLE // 2
 
 def _best_grid(ranks: int, lengths: np.ndarray) -> tuple[int, ...]:
     """The grid whose boxes have the least surface."""
-    divisors = [n for n in range(1, ranks + 1) if ranks % n == 0]
+    divisors = (np.flatnonzero(ranks % np.arange(1, ranks + 1) == 0) + 1).tolist()
     grids = [
         (a, b, ranks // (a * b)) for a, b in product(divisors, repeat=2) if not ranks % (a * b)
     ]
     return min(reversed(grids), key=lambda grid: round(float(np.sum(grid / lengths)), 9))
 
 
+def _on_circle(x: np.ndarray) -> np.ndarray:
+    """Integers as positions. The lowest bit repeats the highest: no two are half a cell apart."""
+    x = x % CIRCLE
+    return np.ascontiguousarray(x & ~1 | x >> 31, np.uint32)
+
+
+def reflection(x: np.ndarray, low: int, high: int) -> np.ndarray:
+    """(n, 2) uint32: the arc that the partner of a position `x` lies on, as its start and width,
+    if their midpoint is from `low` up to `high`. This is the paper's operator O.
+    """
+    x = x.astype(np.int64)
+    # Partners are counted from the point opposite x. A midpoint moves half as fast as they.
+    start = (2 * (low - x) + HALF) % (2 * CIRCLE)
+    end = start + 2 * (high - low)
+    width = (end.clip(max=CIRCLE) - start).clip(0) + (end - 2 * CIRCLE).clip(0, CIRCLE)
+    start = np.where(width == CIRCLE, 1, np.where(start < CIRCLE, start, 0))
+    arcs = (x - HALF + start) % CIRCLE, width.clip(max=CIRCLE - 1)
+    return np.stack(arcs, axis=1).astype(np.uint32)
+
+
+class Slab(NamedTuple):
+    """A range along one axis, and the slabs of the next axis within it; after the last, a rank."""
+
+    low: int
+    high: int
+    inside: "list[Slab] | int"
+
+
 class Boxes:
-    """A rectilinear grid along the lattice vectors, with equally many blocks in each slab.
+    """Slabs along the first lattice vector, each cut into columns, and each of those into boxes.
+
+    Every cut is placed by itself, so that all boxes get the same weight whatever the shape.
+
+    Args:
+        points: (n, 3) in bohr.
+        lattice, grid: as for `Midpoint`.
+        weights: (n,) positive integers; by default all alike.
 
     Attributes:
-        x: (blocks, 3) uint32, the positions.
-        edges: for each axis, the n + 1 boundaries of its n slabs, from 0 to CIRCLE.
+        edges: for each axis, (slabs or columns to be cut, n + 1), the boundaries of their n parts.
         per_bohr: (3,) the most that a position changes over one bohr.
     """
 
     def __init__(
         self,
-        centers: ArrayLike,
+        points: ArrayLike,
         lattice: ArrayLike | None,
         ranks: int,
         grid: ArrayLike | None = None,
+        weights: np.ndarray | None = None,
     ) -> None:
-        centers, lattice = checked_positions(centers, lattice)
+        points, lattice = checked_positions(points, lattice)
         self.periodic = np.arange(3) < len(lattice)
         across = np.linalg.svd(lattice)[2][len(lattice) :] if len(lattice) else np.eye(3)
-        dual = np.linalg.inv(np.vstack([lattice, across]))
-        fractions = centers @ dual
+        self._dual = np.linalg.inv(np.vstack([lattice, across]))
+        fractions = self._fractions(points)
+        self._origin = np.where(self.periodic, 0.0, fractions.min(axis=0))
         spans = np.where(self.periodic, 1.0, np.ptp(fractions, axis=0) + 1.0)
-        scale = np.where(self.periodic, CIRCLE, CIRCLE // 4) / spans
-        fractions -= np.where(self.periodic, np.floor(fractions), fractions.min(axis=0))
-        x = (fractions * scale).astype(np.int64) % CIRCLE
-        # The lowest bit repeats the highest: no two blocks are then exactly half a cell apart.
-        self.x = np.ascontiguousarray(x & ~1 | x >> 31, np.uint32)
-        gradients = np.linalg.norm(dual, axis=0)
-        self.per_bohr = scale * gradients
+        self._scale = np.where(self.periodic, CIRCLE, CIRCLE // 4) / spans
+        gradients = np.linalg.norm(self._dual, axis=0)
+        self.per_bohr = self._scale * gradients
         best = _best_grid(ranks, spans / gradients)
         self.grid = best if grid is None else checked_grid(grid, 3, ranks)
-        self.edges = []
-        for ordered, n in zip(np.sort(x, axis=0).T, self.grid, strict=True):
-            inner = ordered[np.arange(1, n) * len(x) // n]
-            self.edges.append(np.concatenate([[0], inner, [CIRCLE]]))
+        self.edges: list[np.ndarray] = []
+        self._cut(self.positions(points), np.ones(len(points), int) if weights is None else weights)
 
-    def owner(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        """The number of the box that holds the midpoint of each pair, by the nearest image."""
-        box = np.zeros(len(rows), np.int64)
-        for x, edges, n in zip(self.x.T, self.edges, self.grid, strict=True):
+    def _fractions(self, points: np.ndarray) -> np.ndarray:
+        """Not by BLAS, whose rounding depends on where in an array a point is."""
+        a, b, c = (points[:, k, None] * self._dual[k] for k in range(3))
+        return a + b + c
+
+    def positions(self, points: np.ndarray) -> np.ndarray:
+        """(n, 3) uint32, for `points` that the boxes were made for, or means of them."""
+        fractions = self._fractions(points) - self._origin
+        fractions -= np.floor(fractions) * self.periodic
+        return _on_circle((fractions * self._scale).astype(np.int64))
+
+    def _cut(self, x: np.ndarray, weights: np.ndarray) -> None:
+        parent, parents = np.zeros(len(x), np.int64), 1
+        for axis, n in enumerate(self.grid):
+            end = CIRCLE if self.periodic[axis] or n == 1 else CIRCLE // 4 + 2
+            edges = np.tile(np.arange(n + 1) // n * end, (parents, 1))
             if n > 1:
-                first = x[rows]
-                middle = first + ((x[cols] - first).view(np.int32) >> 1).view(np.uint32)
-                box = box * n + np.searchsorted(edges, middle, "right") - 1
+                order = np.argsort(parent * CIRCLE + x[:, axis])
+                sums = np.concatenate([[0], np.cumsum(weights[order])])
+                ends = sums[np.searchsorted(parent[order], np.arange(parents + 1))]
+                shares = ends[:-1, None] + np.diff(ends)[:, None] * np.arange(1, n) // n
+                first = np.searchsorted(sums, shares, "right") - 1
+                edges[:, 1:-1] = x[order[first.clip(max=len(x) - 1)], axis]
+            self.edges.append(edges)
+            parent, parents = self._child(parent, axis, x[:, axis]), parents * n
+
+    def _child(self, parent: np.ndarray, axis: int, x: np.ndarray) -> np.ndarray:
+        if self.grid[axis] == 1:
+            return parent
+        edges = self.edges[axis]
+        starts = edges[:, :-1] + CIRCLE * np.arange(len(edges))[:, None]
+        return np.searchsorted(starts.ravel(), parent * CIRCLE + x, "right") - 1
+
+    def owner(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The box that holds the midpoint of each pair of positions, by the nearest image."""
+        middle = first + ((second - first).view(np.int32) >> 1).view(np.uint32)
+        box = np.zeros(len(middle), np.int64)
+        for axis in range(3):
+            box = self._child(box, axis, middle[:, axis])
         return box
 
-    def reflection(self, axis: int, first: int, count: int) -> np.ndarray:
-        """(blocks, 2) uint32: the arc that a block's partner lies on, as its start and width, if
-        their midpoint is in `count` slabs from `first` on. This is the paper's operator O.
-        """
-        edges, n = self.edges[axis], self.grid[axis]
-        x, last = self.x[:, axis].astype(np.int64), first % n + count
-        low, high = edges[first % n], edges[last % n] + last // n * CIRCLE
-        # Partners are counted from the point opposite x. A midpoint moves half as fast as they.
-        start = (2 * (low - x) + HALF) % (2 * CIRCLE)
-        end = start + 2 * (high - low)
-        width = (end.clip(max=CIRCLE) - start).clip(0) + (end - 2 * CIRCLE).clip(0, CIRCLE)
-        start = np.where(width == CIRCLE, 1, np.where(start < CIRCLE, start, 0))
-        arcs = (x - HALF + start) % CIRCLE, width.clip(max=CIRCLE - 1)
-        return np.stack(arcs, axis=1).astype(np.uint32)
+    def bounds(self, rank: int) -> list[tuple[int, int]]:
+        """Where a box begins and ends along each axis."""
+        result, parent = [], 0
+        for edges, n, k in zip(self.edges, self.grid, np.unravel_index(rank, self.grid)):  # noqa: B905
+            result.append((int(edges[parent, k]), int(edges[parent, k + 1])))
+            parent = parent * n + int(k)
+        return result
 
-    def pushes(self, axis: int, distance: int) -> tuple[int, int]:
-        """How many slabs up and down a point can move in `distance`; none is counted twice."""
-        edges, n = self.edges[axis], self.grid[axis]
-        ring = np.concatenate([edges[:-1], edges + CIRCLE]) if self.periodic[axis] else edges[:-1]
-        reached = np.searchsorted(ring, edges[1:] + distance, "right") - 1
-        steps = int((reached - np.arange(n)).max())
-        if self.periodic[axis]:
-            return min(steps, n // 2), min(steps, (n - 1) // 2)
-        return steps, steps
+    def within(self, rank: int, x: np.ndarray, margin: float) -> np.ndarray:
+        """Whether the positions `x` are within `margin` bohr of a box, axis by axis."""
+        inside = np.ones(len(x), bool)
+        for axis, (low, high) in enumerate(self.bounds(rank)):
+            extra = int(min(margin * self.per_bohr[axis] + 4, CIRCLE))
+            if high - low + 2 * extra < CIRCLE:
+                inside &= x[:, axis] - np.uint32((low - extra) % CIRCLE) < high - low + 2 * extra
+        return inside
 
-    def neighbour(self, box: Sequence[int], axis: int, step: int) -> int | None:
-        """The number of the box `step` slabs away; None beyond an open end."""
-        place = [n + step * (a == axis) for a, n in enumerate(box)]
-        if not (self.periodic[axis] or 0 <= place[axis] < self.grid[axis]):
-            return None
-        return int(np.ravel_multi_index(place, self.grid, mode="wrap"))
+    def around(self, rank: int, distance: Sequence[int]) -> list[Slab]:
+        """The boxes that are at most `distance` from one along each axis, itself included."""
+        bounds = self.bounds(rank)
+
+        def slabs(axis: int, parent: int) -> list[Slab]:
+            (low, high), edges, n = bounds[axis], self.edges[axis][parent], self.grid[axis]
+            apart = np.abs(edges[:-1] + edges[1:] - low - high)  # twice that of the centres
+            apart = np.minimum(apart, 2 * CIRCLE - apart)
+            near = np.flatnonzero(apart <= np.diff(edges) + high - low + 2 * distance[axis])
+            return [
+                Slab(int(edges[k]), int(edges[k + 1]), c if axis == 2 else slabs(axis + 1, c))
+                for k, c in zip(near.tolist(), (parent * n + near).tolist(), strict=True)
+            ]
+
+        return slabs(0, 0)

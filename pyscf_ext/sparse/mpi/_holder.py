@@ -1,15 +1,14 @@
 """The sums of products of `sparse.weighted`, on the ranks of a midpoint layout."""
 
-from dataclasses import dataclass, replace
-from typing import cast
+from dataclasses import dataclass
 
 import numpy as np
 
+from pyscf_ext._entries import Entries
 from pyscf_ext.sparse._matrix import BlockMatrix
-from pyscf_ext.sparse.product import Recipe, Sum, Term, evaluate
-from pyscf_ext.sparse.weighted import Holder, Reduced, weights_matrix
+from pyscf_ext.sparse.product import Recipe, Sum
+from pyscf_ext.sparse.weighted import Holder, Reduced
 
-from ._layout import Request
 from ._matrix import DistributedMatrix
 from ._midpoint import Midpoint
 
@@ -43,8 +42,10 @@ class MidpointHolder(Holder[DistributedMatrix]):
         return matrix.select(self.layout.owns(matrix.block_rows(), matrix.indices))
 
     def gathered(self, part: BlockMatrix) -> BlockMatrix:
-        blocks = map(self.layout._comm.allgather, (part.block_rows(), part.indices, part.data))
-        return BlockMatrix.from_blocks(part.row_sizes, part.col_sizes, *blocks)
+        return self.layout._gathered(part)
+
+    def entries(self, sizes: np.ndarray) -> Entries:
+        return self.layout._entries(sizes)
 
     def sum(self, value: Reduced) -> Reduced:
         return self.layout._comm.sum(value)
@@ -53,18 +54,4 @@ class MidpointHolder(Holder[DistributedMatrix]):
         return self.layout._comm.max(float(value))
 
     def evaluate(self, recipe: Recipe) -> Sum:
-        layout = self.layout
-        if self.layout._comm.size == 1:
-            return evaluate(recipe)
-        weights = recipe.weights and weights_matrix(recipe.weights, recipe.weight_scale)
-        pattern = cast(BlockMatrix | None, recipe.pattern)
-        products, halos = [], []  # the factors point into the halos
-        number = np.arange(len(layout.sizes), dtype=np.int32)
-        for t, (alpha, a, _, b, _) in enumerate(recipe.products):
-            request = Request(alpha, 0.0, None, 0.0, 0.0, recipe.screen, False, pattern, weights)
-            halos.append(
-                layout._exchange(cast(BlockMatrix, a), cast(BlockMatrix, b), request, f"term {t}")
-            )
-            left, right = halos[-1].factors(number, number)
-            products.append(Term(alpha, left, None, right, None))
-        return evaluate(replace(recipe, products=products, window=layout._window))
+        return self.layout._evaluate(recipe)

@@ -9,8 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyscf_ext import _checks, _mpi
+from pyscf_ext._entries import Entries
 from pyscf_ext.sparse._matrix import BlockMatrix, Product
 from pyscf_ext.sparse._storage import index_array
+
+from ._entries import WholeEntries
 
 
 class Request(NamedTuple):
@@ -72,6 +75,22 @@ class Layout(ABC):
         if len(rows) != len(cols):
             raise ValueError(f"There are {len(rows)} rows but {len(cols)} cols.")
         return self._owner(rows, cols) == self._comm.rank
+
+    def require_halo(self, halo: float) -> None:  # noqa: B027
+        """Nothing to do here, where every rank knows of all blocks."""
+
+    def _entries(self, sizes: np.ndarray) -> Entries:
+        """The rows or columns of a matrix whose blocks have these `sizes`."""
+        return WholeEntries(self._comm, int(sizes.sum()))
+
+    def _shape(self, part: BlockMatrix) -> tuple[int, int]:
+        """That of the whole matrix."""
+        return part.shape
+
+    def _gathered(self, part: BlockMatrix) -> BlockMatrix:
+        """All ranks' blocks, on every rank."""
+        blocks = map(self._comm.allgather, (part.block_rows(), part.indices, part.data))
+        return BlockMatrix.from_blocks(part.row_sizes, part.col_sizes, *blocks)
 
     def _transpose(self, local: BlockMatrix) -> BlockMatrix:
         return self._delivered(local.T)

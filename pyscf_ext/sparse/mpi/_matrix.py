@@ -1,7 +1,7 @@
 """The algebra of a block-sparse matrix that is divided among MPI ranks."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import cached_property, wraps
 from numbers import Real
 from typing import TYPE_CHECKING, Concatenate, NamedTuple, ParamSpec, TypeVar, overload
 
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyscf_ext import _checks
+from pyscf_ext._entries import Entries
 from pyscf_ext.sparse._matrix import SCREEN_RATIO, BlockMatrix, _number, _require_blocks
 from pyscf_ext.sparse._storage import starts_of
 
@@ -165,7 +166,7 @@ class DistributedMatrix:
         """alpha self + shift I."""
         if not _number(shift, "shift"):
             return self._like(self.local.scaled(alpha))
-        sizes = self.layout.sizes
+        sizes = self.local.row_sizes
         every = np.arange(len(sizes))
         mine = self.layout.owns(every, every)
         blocks = BlockMatrix(sizes, sizes, starts_of(mine), every[mine])
@@ -187,10 +188,14 @@ class DistributedMatrix:
         """The stored diagonal blocks alone, after `function` on each stack (count, m, m)."""
         return self._like(self.local.map_diagonal(function))
 
-    @property
+    @cached_property
+    def _rows(self) -> Entries:
+        return self.layout._entries(self.local.row_sizes)
+
+    @cached_property
     def shape(self) -> tuple[int, int]:
         """Rows and columns of the whole matrix."""
-        return self.local.shape
+        return self.layout._shape(self.local)
 
     @property
     @_guarded
@@ -215,23 +220,25 @@ class DistributedMatrix:
     @_guarded
     def diagonal(self) -> np.ndarray:
         """The diagonal elements."""
-        return self._comm.sum(self.local.diagonal())
+        return self._rows.completed(self.local.diagonal())
 
     @_guarded
     def abs_row_sums(self) -> np.ndarray:
         """sum_j |a_ij| for each row i."""
-        return self._comm.sum(self.local.abs_row_sums())
+        return self._rows.completed(self.local.abs_row_sums())
 
     @_guarded
     def matvec(self, vector: ArrayLike) -> np.ndarray:
         """The product with a vector (columns,), or with several side by side (columns, m)."""
-        return self._comm.sum(self.local.matvec(vector))
+        return self._rows.completed(self.local.matvec(vector))
 
     @_guarded
     def outer(
         self, left: ArrayLike, right: ArrayLike, threshold: float | None = None
     ) -> "DistributedMatrix":
         """left @ right.T, on this matrix's blocks or on all above `threshold`."""
+        if threshold is not None:  # the vectors may join any two blocks
+            self.layout.require_halo(np.inf)
         part = self.local.outer(left, right, threshold)
         return self._like(part.select(self.layout.owns(part.block_rows(), part.indices)))
 

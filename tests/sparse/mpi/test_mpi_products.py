@@ -9,7 +9,7 @@ from mpi_launch import communicators, launch
 from pyscf_ext import _mpi, density
 from pyscf_ext.sparse import BlockMatrix
 from pyscf_ext.sparse.mpi import DistributedMatrix, Midpoint, Summa
-from pyscf_ext.sparse.mpi._boxes import Boxes
+from pyscf_ext.sparse.mpi._boxes import Boxes, reflection
 
 SKEWED = np.array([[30.0, 0, 0], [7, 24, 0], [-5, 4, 21]])
 
@@ -139,7 +139,7 @@ def check_traffic(comm):
     layout_comm = ours.layout._comm
     layout_comm.traffic = _mpi.Traffic()
     assert (ours @ ours).trace() == 45 * count
-    assert layout_comm.traffic.sent_messages == 6  # header, list and data, up and down
+    assert layout_comm.traffic.sent_messages == 4  # a header and the blocks, up and down
     assert layout_comm.traffic.sent_bytes < 0.2 * ours.local.nbytes
 
 
@@ -196,17 +196,28 @@ def test_the_owner_is_the_box_of_the_midpoint_and_reflections_agree(periodic, gr
     points = np.array(list(product(range(4), repeat=3))) / 4  # pairs exactly half a cell apart
     points = np.vstack([points, np.random.default_rng(0).random((40, 3))])
     boxes = Boxes(points @ SKEWED, SKEWED[:periodic] if periodic else None, np.prod(grid), grid)
-    i, j = np.indices((len(points),) * 2).reshape(2, -1)
-    assert np.array_equal(boxes.owner(i, j), boxes.owner(j, i))
-    slabs = np.unravel_index(boxes.owner(i, j), grid)
-    for axis, n in enumerate(grid):
-        x = boxes.x[:, axis]
-        gap = (x[j] / 2**32 - x[i] / 2**32 + 0.5) % 1 - 0.5
-        middle = (x[i] / 2**32 + gap / 2) % 1 * 2**32
-        assert np.array_equal(slabs[axis], np.searchsorted(boxes.edges[axis], middle, "right") - 1)
-        for first, count in product(range(-1, n), range(1, n + 1)):
-            start, width = boxes.reflection(axis, first, count).T
-            assert np.array_equal(x[j] - start[i] < width[i], (slabs[axis] - first) % n < count)
+    x = boxes.positions(points @ SKEWED)
+    first, second = x[np.indices((len(points),) * 2).reshape(2, -1)]
+    owner = boxes.owner(first, second)
+    assert np.array_equal(owner, boxes.owner(second, first))
+    gap = (second / 2**32 - first / 2**32 + 0.5) % 1 - 0.5
+    middle = (first / 2**32 + gap / 2) % 1 * 2**32
+    for rank in range(np.prod(grid)):
+        low, high = np.transpose(boxes.bounds(rank))
+        inside = (low <= middle) & (middle < high)
+        assert np.array_equal(inside.all(axis=1), owner == rank)
+        for axis in range(3):
+            start, width = reflection(first[:, axis], low[axis], high[axis]).T
+            assert np.array_equal(second[:, axis] - start < width, inside[:, axis])
+
+
+@pytest.mark.parametrize("ranks", [8, 27, 60])
+def test_the_boxes_of_a_ball_hold_equally_many_points(ranks):
+    points = np.random.default_rng(0).uniform(-30, 30, (6000, 3))
+    points = points[np.linalg.norm(points, axis=1) < 30]
+    boxes = Boxes(points, None, ranks)
+    x = boxes.positions(points)
+    assert np.ptp(np.bincount(boxes.owner(x, x), minlength=ranks)) <= 2
 
 
 if __name__ == "__main__":

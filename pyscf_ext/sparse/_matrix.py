@@ -196,8 +196,13 @@ class BlockMatrix(BlockStorage):
             _require_blocks(term, "a term", first.row_sizes, first.col_sizes)
             if term.indices is not indices or term.indptr is not indptr:
                 indptr, indices = _blocks.united_pattern(indptr, indices, term.indptr, term.indices)
-        total = cls.unchecked(first.row_sizes, first.col_sizes, indptr, indices)
-        _blocks.combine(total, coefficients, matrices, num_threads())
+        pattern = first.row_sizes, first.col_sizes, indptr, indices
+        if all(term.packed for term in matrices):
+            starts = _packed.starts_of_sum(matrices, indptr, indices)
+            total, kernels = cls.unchecked(*pattern, *Packed.unset(starts)), _packed
+        else:
+            total, kernels = cls.unchecked(*pattern), _blocks
+        kernels.combine(total, coefficients, matrices, num_threads())
         return total.filtered(threshold) if threshold else total
 
     def add(

@@ -6,9 +6,13 @@ import numpy as np
 from cython.parallel cimport prange, threadid
 from libc.math cimport fabs, signbit
 from libc.stdint cimport int32_t, int64_t, uint8_t
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from pyscf_ext.sparse._blocks cimport Blocks, block_buffers, load, size_of, store, stored_view
+
+
+cdef inline bint is_wide(const Blocks *a, int64_t p, int64_t size) noexcept nogil:
+    return a.offsets[p + 1] - a.offsets[p] > size
 
 
 def starts_for(matrix, const uint8_t[::1] wide):
@@ -34,7 +38,7 @@ def convert(source, target, int threads):
             size = size_of(&a, i, p)
             block = load(&a, p, size, &buffers[threadid(), 0])
             if b.words:
-                store(b.words + b.offsets[p], block, size, b.offsets[p + 1] - b.offsets[p] > size)
+                store(b.words + b.offsets[p], block, size, is_wide(&b, p, size))
             else:
                 memcpy(b.data + b.offsets[p], block, size * sizeof(double))
 
@@ -63,6 +67,62 @@ def append_rows(
             starts[p + 1] = start
 
 
+def starts_of_sum(terms, const int64_t[::1] indptr, const int32_t[::1] indices):
+    """`starts` on a pattern that holds those of all `terms`: wide where any of them is."""
+    result = np.zeros(indices.shape[0] + 1, np.int64)
+    cdef int64_t[::1] starts = result
+    cdef int64_t i, p, q
+    cdef Blocks a
+    for term in terms:
+        a = stored_view(term)
+        for i in range(a.nrow):
+            p = indptr[i]
+            for q in range(a.indptr[i], a.indptr[i + 1]):
+                while indices[p] < a.indices[q]:
+                    p += 1
+                starts[p + 1] = max(starts[p + 1], a.offsets[q + 1] - a.offsets[q])
+    return np.cumsum(result, out=result)
+
+
+cdef void sum_row(
+    const Blocks *a, int64_t i, const Blocks *terms, const double *coefficients, int64_t count,
+    int64_t *cursors, double *total,
+) noexcept nogil:
+    cdef int64_t p, q, t, e, size
+    cdef const float *words
+    cdef double alpha
+    for t in range(count):
+        cursors[t] = terms[t].indptr[i]
+    for p in range(a.indptr[i], a.indptr[i + 1]):
+        size = size_of(a, i, p)
+        memset(total, 0, size * sizeof(double))
+        for t in range(count):
+            q = cursors[t]
+            if q == terms[t].indptr[i + 1] or terms[t].indices[q] != a.indices[p]:
+                continue
+            cursors[t], words, alpha = q + 1, terms[t].words + terms[t].offsets[q], coefficients[t]
+            for e in range(size):
+                total[e] += alpha * words[e]
+            for e in range(size * is_wide(terms + t, q, size)):
+                total[e] += alpha * words[size + e]
+        store(a.words + a.offsets[p], total, size, is_wide(a, p, size))
+
+
+def combine(matrix, const double[::1] coefficients, terms, int threads):
+    """`_blocks.combine` for packed matrices; `matrix` is laid out by `starts_of_sum`."""
+    cdef Blocks a = stored_view(matrix)
+    cdef int64_t i, t, count = coefficients.shape[0]
+    cdef char[::1] storage = np.empty(count * sizeof(Blocks), np.int8)
+    cdef Blocks *views = <Blocks *>&storage[0]
+    cdef double[:, ::1] buffers = block_buffers(matrix, threads)
+    cdef int64_t[:, ::1] cursors = np.empty((threads, count + 16), np.int64)
+    for t in range(count):
+        views[t] = stored_view(terms[t])
+    for i in prange(a.nrow, nogil=True, schedule="guided", num_threads=threads):
+        t = threadid()
+        sum_row(&a, i, views, &coefficients[0], count, &cursors[t, 0], &buffers[t, 0])
+
+
 def add_weighted(base, matrix, const double[::1] v, result, int threads):
     """result_mn = base_mn + matrix_mn (v_m + v_n). All are on one pattern; `result` is packed."""
     cdef Blocks a = stored_view(base), b = stored_view(matrix), c = stored_view(result)
@@ -81,4 +141,4 @@ def add_weighted(base, matrix, const double[::1] v, result, int threads):
             for r in range(a.row_sizes[i]):
                 for e in range(n):
                     out[r * n + e] = x[r * n + e] + y[r * n + e] * (v[first[i] + r] + right[e])
-            store(c.words + c.offsets[p], out, size, c.offsets[p + 1] - c.offsets[p] > size)
+            store(c.words + c.offsets[p], out, size, is_wide(&c, p, size))

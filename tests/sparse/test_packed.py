@@ -49,7 +49,7 @@ def test_operations_read_packed_matrices_as_they_are(seed):
         (a @ v, x @ v),
         (a @ y, x @ y),
         (a.abs_row_sums(), np.abs(x).sum(axis=1)),
-        (a.add(b, 2.0, -1.0).to_dense(), 2 * x - y),
+        (a.add(b.unpacked(), 2.0, -1.0).to_dense(), 2 * x - y),
         (a.multiply(b, beta=1.0, c=a).to_dense(), x @ y + x),
         (a.restricted(b).to_dense(), x * mask.to_dense()),
         (a.filtered(4.0).to_dense(), a.unpacked().filtered(4.0).to_dense()),
@@ -59,6 +59,7 @@ def test_operations_read_packed_matrices_as_they_are(seed):
         assert np.allclose(found, expected, rtol=0, atol=1e-13)
     shifted = a.add_weighted(a, v).to_dense()
     assert np.allclose(shifted, x * (1 + v[:, None] + v), rtol=2.0**-24, atol=1e-15)
+    assert np.allclose(a.add(b, 2.0, -1.0).to_dense(), 2 * x - y, rtol=2.0**-24, atol=1e-15)
     assert a.packed is not None and b.packed is not None
 
 

@@ -13,7 +13,6 @@ from ._matrices import INNER
 LEAST_SPLITTING = 0.05  # hartree; the preconditioner divides by no less
 MAX_ITERATIONS = 150
 COUPLED = 1e-3  # hartree; groups with a larger block of the Fock matrix are neighbours
-_SUMS = 0.1  # the vectors are cut at this part of their products' tolerance: the errors add up
 
 
 class LostState(Exception):
@@ -80,22 +79,25 @@ class Levels:
         enough = max(1 / INNER, reduction * update.excess)
         if update.excess <= enough:
             return update
-        k, old, total, finer = None, 0.0, residual.holder.sum, fine * INNER
-        sums = finer * _SUMS
+        # At the peak of a large run, so nothing is kept for longer than it is needed.
+        r, k, old, total = residual.matrix, None, 0.0, residual.holder.sum
+        del residual
         for _ in range(MAX_ITERATIONS):
-            new = total(residual.matrix.dot(update.matrix))
+            new = total(r.dot(update.matrix))
             if old:
-                direction = combine(sums, (1.0, update), (new / old, direction))
+                direction = update.like(update.matrix.add(direction.matrix, 1.0, new / old))
             del update
-            image = combine(finer, (1.0, direction, f_vv), (-1.0, f_oo, direction))
-            curvature = total(direction.matrix.dot(image.matrix))
+            p = direction.matrix
+            image = combine(fine * INNER, (1.0, direction, f_vv), (-1.0, f_oo, direction)).matrix
+            curvature = total(p.dot(image))
             if not curvature > 0:
                 raise LostState("an occupied level is not below every virtual one")
-            length, old = total(residual.matrix.dot(direction.matrix)) / curvature, new
-            residual = combine(sums, (1.0, residual), (-length, image))
+            length, old = total(r.dot(p)) / curvature, new
+            r = r.add(image, 1.0, -length)
             del image
-            k = combine(sums, (length, direction), *([] if k is None else [(1.0, k)]))
-            update = combine(fine, (1.0, residual), levels=levels)
+            k = p.combine([length], [p]) if k is None else k.add(p, 1.0, length)
+            update = combine(fine, (1.0, direction.like(r)), levels=levels)
             if update.excess <= enough:
-                return combine(fine, (1.0, k), (1.0, update))
+                del r
+                return combine(fine, (1.0, update.like(k)), (1.0, update))
         raise LostState("the rotation between occupied and virtual orbitals does not converge")

@@ -5,6 +5,8 @@ from libc.string cimport memcpy
 
 from pyscf_ext.sparse.product._tiles cimport claim, drain_double, drain_float, lowest_bit
 
+cdef double[2] SIGNS = [1, -1]
+
 
 cdef inline void mark(uint64_t *marks, int64_t words, int64_t j) noexcept nogil:
     marks[j >> 6] |= <uint64_t>1 << (j & 63)
@@ -146,7 +148,7 @@ cdef bint finish_row(const Product *x, Scratch *s, int64_t i, Pool *pool) noexce
         keep = not weighted < limit
         s.columns[q] = j ^ (keep - 1)  # the complement marks a dropped block
         wide = (x.wide != 0) & (weighted >= wide_limit)
-        s.squares[kept] = copysign(square, 0.5 - wide)
+        s.squares[kept] = square * SIGNS[wide]
         kept += keep
         used += size * keep << wide
         trace += block_trace * keep

@@ -47,10 +47,8 @@ class _Drafts:
             self._ceiling = min(self._ceiling, useful) * _TIGHTENING
         if self._dense and previous:
             useful = max(useful, _OF_THE_NEXT * min(expected, distance / 2))
-        # A final build costs several drafts, so it is not spent on a doubtful prediction,
-        # unless a sparse draft would have to be nearly as exact, and so as costly.
-        margin = 1 if not self._dense and useful < self._conv_tol / 10 else 2
-        final = distance < self._conv_tol or expected < self._conv_tol / margin
+        # A final build costs several drafts, so it is not spent on a doubtful prediction.
+        final = distance < self._conv_tol or expected < self._conv_tol / 2
         self.accuracy = None if final else min(useful, self._ceiling)
 
 

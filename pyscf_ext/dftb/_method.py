@@ -37,9 +37,11 @@ class DFTB(BandMethod):
             these, of which the first that has a file supplies it.
         scc: whether the charges are self-consistent.
         third_order: DFTB3. None turns it on if there are Hubbard derivatives, as with 3ob.
+            'onsite' is its forerunner, which has the third order only within each atom.
         shells: the highest shell of each element, such as {'S': 'd'}.
         shell_resolved: whether each shell has its own charge, Hubbard U and spin constants.
-        hubbard_derivatives: dU/dq of each element, or of each of its shells, in hartree.
+        hubbard_u: U of an element, or of each of its shells, in hartree, in place of its file's.
+        hubbard_derivatives: dU/dq, likewise.
         damping_exponent: zeta of the damping of pairs with hydrogen; False for none.
         spin_constants: W of each element, in hartree: a number, or a matrix for its shells.
         ewald_tol: the smallest term of the Ewald sums of a cell with up to 1,000 atoms, as in
@@ -49,9 +51,12 @@ class DFTB(BandMethod):
         kpts_weights: (nk,), in any scale; None for equal ones.
         initial_spins: (natm,) alpha minus beta electrons on each atom, to start from.
         relax_spin: whether both spins share a Fermi level, so that `mol.spin` is only a start.
+        smearing: 'fermi', 'gaussian', or Methfessel and Paxton's of order 1 or 2, 'mp1' or 'mp2'.
+            Its width is k_B `temperature`.
         halogen_correction: the repulsion of N and O with Cl, Br and I that was fitted for 3ob.
         h5_correction: strengthen hydrogen bonds in place of the damping. With disp='d3zero', it
             gives DFTB3-D3H5, with that method's repulsion of hydrogens.
+        polynomial_repulsion: whether to take the files' polynomials in place of their splines.
         check_repulsion: whether to refuse atoms at a distance that their files do not describe.
 
     >>> mf = DFTB(gto.M(atom="O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59"), "3ob-3-1").run()
@@ -59,9 +64,10 @@ class DFTB(BandMethod):
     """
 
     scc = True
-    third_order: bool | None = None
+    third_order: bool | str | None = None
     shells: Mapping[str, str] | None = None
     shell_resolved: bool | None = None
+    hubbard_u: Mapping[str, float | Sequence[float]] | None = None
     hubbard_derivatives: Mapping[str, float | Sequence[float]] | None = None
     damping_exponent: float | None = None
     spin_constants: Mapping[str, float | Sequence[Sequence[float]]] | None = None
@@ -69,6 +75,7 @@ class DFTB(BandMethod):
     initial_spins: ArrayLike | None = None
     halogen_correction = False
     h5_correction = False
+    polynomial_repulsion = False
     check_repulsion = True
 
     _keys = {*Options._fields, "initial_spins"}

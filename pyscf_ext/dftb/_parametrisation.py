@@ -16,6 +16,13 @@ from pyscf_ext.geometry import Geometry
 from pyscf_ext.semiempirical.matrices import Domain
 from pyscf_ext.semiempirical.terms import Sites, Term
 
+_SWITCHES = (
+    "scc",
+    "halogen_correction",
+    "h5_correction",
+    "polynomial_repulsion",
+    "check_repulsion",
+)
 _credited: set[str] = set()  # the sets whose licence this process has already shown
 
 
@@ -24,15 +31,17 @@ class Options(NamedTuple):
 
     params: Params
     scc: bool
-    third_order: bool | None
+    third_order: bool | str | None
     shells: Mapping[str, str] | None
     shell_resolved: bool | None
+    hubbard_u: Mapping[str, float | Sequence[float]] | None
     hubbard_derivatives: Mapping[str, float | Sequence[float]] | None
     damping_exponent: float | None
     spin_constants: Mapping[str, float | Sequence[Sequence[float]]] | None
     ewald_tol: float | None
     halogen_correction: bool
     h5_correction: bool
+    polynomial_repulsion: bool
     check_repulsion: bool
 
 
@@ -80,7 +89,9 @@ class Parametrisation:
             self.neutral = occupations[np.arange(3) < self._shells[:, None]]
 
         self.terms: list[Term] = [
-            terms.Repulsion(parameters, self._species, options.check_repulsion)
+            terms.Repulsion(
+                parameters, self._species, options.check_repulsion, options.polynomial_repulsion
+            )
         ]
         if options.halogen_correction:
             self.terms.append(terms.HalogenCorrection())
@@ -89,6 +100,9 @@ class Parametrisation:
             self.terms.append(terms.SecondOrder(clouds, self.kinds, options.ewald_tol))
             if clouds[0].derivative is not None:
                 self.terms.append(terms.ThirdOrder(clouds, self.kinds))
+            if options.third_order == "onsite":
+                slopes = parameters.hubbard_derivatives(options.hubbard_derivatives, None)
+                self.terms.append(terms.OnsiteThirdOrder(np.concatenate(slopes), self._species))
             if polarised:
                 self.terms.append(self.spin_term())
 
@@ -112,11 +126,10 @@ class Parametrisation:
             third_order = bool(
                 options.hubbard_derivatives or parameters.default("hubbard_derivatives")
             )
-        derivatives = None
-        if third_order:
-            derivatives = parameters.hubbard_derivatives(
-                options.hubbard_derivatives, self._shells if self._resolved else None
-            )
+        shells, derivatives = self._shells if self._resolved else None, None
+        if third_order and third_order != "onsite":
+            derivatives = parameters.hubbard_derivatives(options.hubbard_derivatives, shells)
+        hubbards = parameters.hubbard_values(options.hubbard_u, shells)
         if options.h5_correction and damping:
             raise ValueError("h5_correction takes the place of damping_exponent: set only one.")
         if damping is None and third_order and not options.h5_correction:
@@ -128,10 +141,12 @@ class Parametrisation:
         clouds = []
         for a, element in enumerate(parameters.elements):
             for shell in np.arange(self.kinds.counts[a]) * self._resolved:
-                hubbard = float(parameters.atoms()[a, 1, shell])
+                hubbard = float(hubbards[a][shell])
                 if not terms.MIN_HUBBARD <= hubbard <= 2:
+                    own = element in (options.hubbard_u or ())
+                    source = "hubbard_u" if own else parameters.files[a][a].name
                     raise ValueError(
-                        f"{parameters.files[a][a].name} gives {element} the Hubbard U {hubbard:g}"
+                        f"{source} gives {element} the Hubbard U {hubbard:g}"
                         f" hartree; self-consistent charges need {terms.MIN_HUBBARD} to 2. Use"
                         f" {'shell_resolved' if shell else 'scc'}=False."
                     )
@@ -143,13 +158,13 @@ class Parametrisation:
 
 
 def _check(options: Options) -> None:
-    for name in ("scc", "halogen_correction", "h5_correction", "check_repulsion"):
+    for name in _SWITCHES:
         _checks.choice(getattr(options, name), name, (True, False))
     for name in ("shell_resolved", "h5_correction"):
         if getattr(options, name) and not options.scc:
             raise ValueError(f"{name}=True needs self-consistent charges, and scc is False.")
-    for name in ("third_order", "shell_resolved"):
-        _checks.choice(getattr(options, name), name, (None, True, False))
+    _checks.choice(options.third_order, "third_order", (None, True, False, "onsite"))
+    _checks.choice(options.shell_resolved, "shell_resolved", (None, True, False))
     tolerance = options.ewald_tol
     if tolerance is not None and not 1e-16 <= _checks.positive(tolerance, "ewald_tol") <= 1e-6:
         raise ValueError(f"ewald_tol={tolerance} must be None, or from 1e-16 to 1e-6.")

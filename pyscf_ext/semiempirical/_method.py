@@ -11,6 +11,7 @@ from pyscf_ext.geometry import Geometry
 from pyscf_ext.semiempirical._stand_in import StandIn
 from pyscf_ext.semiempirical.drivers._gradients import Gradients, NewGeometry
 from pyscf_ext.semiempirical.drivers._hessian import Hessian
+from pyscf_ext.semiempirical.drivers._polarisability import polarisability
 from pyscf_ext.semiempirical.properties import Analysis
 from pyscf_ext.semiempirical.scf import Communicator, UserDensity
 from pyscf_ext.semiempirical.terms import ExternalCharges, GeneralisedBorn, Term, UniformField
@@ -35,10 +36,10 @@ class SemiempiricalSCF(Analysis, StandIn):
         chkfile: a file that receives the state in every cycle.
         init_guess: 'chk' starts from `chkfile`; None from the last result, or else the atoms.
         field: (3,) a uniform electric field, in atomic units.
-        point_charges: (coordinates (n, 3) in bohr, charges (n,)). Their energy among themselves
-            is left out. `pyscf.qmmm.mm_charge` does the same.
+        point_charges: (coordinates (n, 3) in bohr, charges (n,)), and perhaps their Gaussian
+            widths. Their energy among themselves is left out. `pyscf.qmmm.mm_charge` does the same.
         dielectric: the relative permittivity of a solvent around a molecule (generalised Born).
-        disp: dispersion: 'd3bj', 'd3zero', 'd4' or 'lj', with the method's published constants.
+        disp: dispersion: 'd3bj', 'd3zero', 'd3zerom', 'd4' or 'lj', with any published constants.
         disp_constants: constants of D3 or D4 in their place, such as {'s8': 1, 'a1': 0.5, 'a2': 4}.
         terms: a list of further `terms.Term` objects, which are added to the energy.
 
@@ -50,7 +51,7 @@ class SemiempiricalSCF(Analysis, StandIn):
     """
 
     field: ArrayLike | None = None
-    point_charges: tuple[ArrayLike, ArrayLike] | None = None
+    point_charges: tuple[ArrayLike, ...] | None = None
     dielectric: float | None = None
     disp: str | None = None
     disp_constants: Mapping[str, float] | None = None
@@ -74,18 +75,20 @@ class SemiempiricalSCF(Analysis, StandIn):
         """The name under which published constants of dispersion are listed for this method."""
         return self._name
 
-    def _point_charges(self) -> tuple[ArrayLike, ArrayLike] | None:
+    def _point_charges(self) -> tuple[ArrayLike, ...] | None:
         """Those of the option, or of `pyscf.qmmm.mm_charge`."""
         given = self.point_charges
-        if given is not None and not (isinstance(given, tuple | list) and len(given) == 2):
-            raise TypeError("point_charges must be the pair (coordinates, charges).")
+        if given is not None and not (isinstance(given, tuple | list) and len(given) in (2, 3)):
+            raise TypeError(
+                "point_charges must be the pair (coordinates, charges), or these and widths."
+            )
         if (mm_mol := vars(self).get("mm_mol")) is None:
             return given
         if given is not None:
             raise ValueError("Use either point_charges or pyscf.qmmm.mm_charge, not both.")
-        if getattr(mm_mol, "charge_model", "point") != "point":
-            raise NotImplementedError("mm_charge with radii is not supported: leave them out.")
-        return mm_mol.atom_coords(), mm_mol.atom_charges()
+        spread = getattr(mm_mol, "charge_model", "point") != "point"
+        widths = mm_mol.get_zetas() ** -0.5 if spread else 0.0
+        return mm_mol.atom_coords(), mm_mol.atom_charges(), widths
 
     def _shared_terms(self, geometry: Geometry) -> list[Term]:
         """The terms that the options of both methods ask for, and the user's."""
@@ -111,6 +114,14 @@ class SemiempiricalSCF(Analysis, StandIn):
     def point_charge_gradient(self) -> np.ndarray:
         """The derivative (n, 3) of `e_free` with respect to the positions of `point_charges`."""
         return self.nuc_grad_method()._on_point_charges(cores=1, electrons=1)
+
+    def polarizability(self, step: float = 3e-4) -> np.ndarray:
+        """The static polarisability of a molecule, (3, 3) in bohr^3, at fixed nuclei.
+
+        Args:
+            step: in atomic units. Twelve SCF runs take fields of this size and of twice that.
+        """
+        return polarisability(self, step)
 
     def nuc_grad_method(self) -> Gradients:
         """The object whose `kernel()` gives the nuclear gradient, and `get_stress()` the stress."""

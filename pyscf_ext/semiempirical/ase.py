@@ -138,7 +138,7 @@ class Calculator(_ase.Calculator):  # type: ignore[name-defined]
             self._gradients = scanner.Gradients()
             self.results = {
                 # ASE's "energy" is the estimate at zero electronic temperature.
-                "energy": (scanner.e_tot + scanner.e_free) / 2 * _HARTREE,
+                "energy": scanner._cold_energy() * _HARTREE,
                 "free_energy": scanner.e_free * _HARTREE,
                 "charges": scanner.charges.copy(),
                 "dipole": scanner.dip_moment("AU") * nist.BOHR,

@@ -155,6 +155,11 @@ def test_new_initial_spins_overrule_the_last_result():
     ("options", "error", "message"),
     [
         ({"solver": "sp2"}, NotImplementedError, "kpts needs solver='dense'"),
+        (
+            {"solver": "sp2", "smearing": "mp1", "temperature": 1},
+            NotImplementedError,
+            "'mp1' needs",
+        ),
         ({"kpts": (2, 0, 2)}, ValueError, "at least 1"),
         ({"kpts": np.zeros((2, 2))}, ValueError, r"shape \(2, 2\)"),
         ({"kpts": [[0, np.nan, 0]]}, ValueError, "NaN"),

@@ -24,7 +24,8 @@ def cases(name):
 def check(mf, case):
     gradients = mf.run().Gradients()
     assert mf.converged
-    assert mf.e_free == pytest.approx(case["e_free"], abs=1e-7, rel=0)
+    if "e_free" in case:
+        assert mf.e_free == pytest.approx(case["e_free"], abs=1e-7, rel=0)
     assert np.abs(mf.charges - case["charges"]).max() < 1e-6
     if "gradient" in case:
         assert np.abs(gradients.kernel() - case["gradient"]).max() < 1e-6
@@ -120,6 +121,14 @@ def test_auorg_has_shell_resolved_charges_unless_told_otherwise():
         ({"unrestricted": True, "spin_constants": {"O": [[1, 2], [3, 4]]}}, "symmetric"),
         ({"unrestricted": True, "spin_constants": {"O": [1, 2]}}, "2 x 2"),
         ({"hubbard_derivatives": {"O": [1, 2], "H": 1}}, "shell_resolved=True"),
+        ({"hubbard_u": {"O": 0.01}}, "hubbard_u gives O the Hubbard U 0.01"),
+        ({"hubbard_u": {"O": [0.4, 0.5]}}, "shell_resolved=True"),
+        ({"third_order": "onsite"}, "no hubbard_derivatives for H, O"),
+        ({"polynomial_repulsion": True, "params": "3ob"}, "has no polynomial repulsion"),
+        ({"smearing": "cold"}, "'fermi', 'gaussian', 'mp1', 'mp2'"),
+        ({"smearing": "mp1"}, "needs a width"),
+        ({"point_charges": ([[0, 0, 9]], [1], [-1])}, "widths of point_charges"),
+        ({"point_charges": ([[0, 0, 9]], [1], [1, 1])}, "widths of point_charges"),
         ({"field": (1, 2)}, "three components"),
         ({"kpts": (2, 2, 2)}, "need a periodic Cell"),
     ],

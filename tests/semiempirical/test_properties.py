@@ -140,8 +140,10 @@ def test_pyscf_mm_charge(method):
     assert gradients.as_scanner()(mol)[1] == pytest.approx(own.Gradients().kernel(), abs=1e-7)
     on_charges = gradients.grad_hcore_mm(mf.make_rdm1()) + gradients.grad_nuc_mm()
     assert on_charges == pytest.approx(own.point_charge_gradient(), abs=1e-8)
-    with pytest.raises(NotImplementedError, match="radii"):
-        qmmm.mm_charge(bare, coords, charges, radii=[1, 1]).run()
+    spread = qmmm.mm_charge(bare, coords, charges, radii=[1, 2]).run()
+    own.run(point_charges=(*own.point_charges, np.array([1, 2]) / 0.52917721092))
+    assert spread.e_tot == pytest.approx(own.e_tot, abs=1e-9)
+    assert abs(spread.e_tot - mf.e_tot) > 1e-4
 
 
 def test_ab_initio_members_and_extensions_are_not_inherited(capsys):

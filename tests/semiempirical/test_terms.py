@@ -5,12 +5,13 @@ import pytest
 from dftb.systems import SKEWED, WATER, molecule, slope
 
 from pyscf_ext import dftb
-from pyscf_ext.semiempirical.terms import Term
+from pyscf_ext.semiempirical.terms import SlaterKirkwood, Term
 
 CHARGES = (np.array([[4.0, 1.0, -2.0], [-3.0, 3.5, 1.0]]), np.array([0.6, -0.6]))
 FIELD = (0.002, -0.001, 0.003)
 THIRD = {"params": "3ob-3-1"}
 SHELLS = {"shell_resolved": True}
+WATER_VALUES = [0.56, 0.39, 0.4], [3.8, 3.5, 3.4], [3.15, 0.8, 0.8]
 
 # The method, the atoms, the keywords of the Mole or Cell, and the options.
 CASES = {
@@ -44,6 +45,31 @@ CASES = {
         {"a": 1.3 * SKEWED},
         THIRD | {"h5_correction": True, "disp": "d3zero", "ewald_tol": 1e-14},
     ),
+    "on-site third order in Gaussian charges, Slater-Kirkwood": (
+        dftb.DFTB,
+        WATER,
+        {"a": SKEWED},
+        THIRD
+        | {"third_order": "onsite", "point_charges": (*CHARGES, [2.5, 0]), "ewald_tol": 1e-14}
+        | {"terms": [SlaterKirkwood(*WATER_VALUES)]},
+    ),
+    "D4 wire": (
+        dftb.DFTB,
+        WATER,
+        {"a": np.diag([3.0, 12, 12]), "dimension": 1, "low_dim_ft_type": "inf_vacuum"},
+        {"disp": "d4", "kpts": (3, 1, 1)},
+    ),
+    "Methfessel-Paxton": (
+        dftb.DFTB,
+        "C 0 0 0; O 1.3 0.2 0",
+        {"a": np.diag([2.7, 4, 4.1])},
+        {
+            "kpts": (2, 2, 2),
+            "smearing": "mp1",
+            "temperature": 20000,
+            "ewald_tol": 1e-14,
+        },
+    ),
     "DFTB mesh": (
         dftb.DFTB,
         WATER[:2],
@@ -73,7 +99,7 @@ class Deformation:
         )
         mf = method(mol.build(unit="Bohr")).set(**options)
         if "point_charges" in options:
-            mf.point_charges = CHARGES[0] @ matrix, CHARGES[1]
+            mf.point_charges = CHARGES[0] @ matrix, *options["point_charges"][1:]
         return mf
 
     def slope(self, gradient, virial):

@@ -61,14 +61,14 @@ class Bands:
             yield part, self._elements.phases(self._points[part]), min(threads, nk - start)
 
     def matrix(self, weights: np.ndarray) -> CrystalMatrix:
-        """sum_k sum_n weights_kn |kn><kn| in real space, for `weights` (nk, nao) of 0 or more."""
+        """sum_k sum_n weights_kn |kn><kn| in real space, for `weights` (nk, nao)."""
         data = np.zeros(len(self._elements.row))
-        if count := self.orbitals.shape[1]:
-            roots = np.ascontiguousarray(np.sqrt(weights[:, :count]))
-            for part, phases, threads in self._batches():
+        for sign in (1, -1):  # Methfessel and Paxton's occupations can be negative
+            roots = np.sqrt(np.maximum(sign * weights[:, : self.orbitals.shape[1]], 0), order="C")
+            for part, phases, threads in self._batches() if roots.any() else ():
                 with serial_blas() if threads > 1 else nullcontext():
                     parts = self._transform.density(
                         self.orbitals[part], roots[part], phases, threads
                     )
-                data += parts.sum(axis=0)
+                data += sign * parts.sum(axis=0)
         return CrystalMatrix(self._elements, data)

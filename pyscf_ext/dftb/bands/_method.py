@@ -1,4 +1,4 @@
-"""What k-points and a relaxing spin add to a calculation."""
+"""What k-points, a relaxing spin and other smearings add to a calculation."""
 
 from collections.abc import Mapping, Sequence
 from typing import cast
@@ -13,6 +13,7 @@ from pyscf_ext.dftb.bands._bands import SAME_POINT, Bands
 from pyscf_ext.dftb.bands._mesh import KPoints, checked_weights, scaled_points
 from pyscf_ext.dftb.bands._path import band_path
 from pyscf_ext.dftb.bands._plots import BandStructure, DensityOfStates
+from pyscf_ext.dftb.bands._smearing import ORDERS, SMEARINGS
 from pyscf_ext.dftb.bands._system import BandSystem
 from pyscf_ext.geometry import Geometry
 from pyscf_ext.semiempirical import SemiempiricalSCF
@@ -31,8 +32,9 @@ class BandMethod(SemiempiricalSCF):
 
     kpts_weights: ArrayLike | None = None
     relax_spin = False
+    smearing = "fermi"
 
-    _keys = {"kpts", "kpts_weights", "relax_spin"}
+    _keys = {"kpts", "kpts_weights", "relax_spin", "smearing"}
     _scaled_kpts: np.ndarray | None = None
 
     @property
@@ -57,17 +59,26 @@ class BandMethod(SemiempiricalSCF):
         return scaled_points(kpts, self._lattice())
 
     def _has_bands(self) -> bool:
-        return self._scaled_kpts is not None or self.relax_spin
+        return self._scaled_kpts is not None or self.relax_spin or self.smearing != "fermi"
+
+    def _cold_energy(self) -> float:
+        power = 2 * ORDERS.get(self.smearing, 0) + 2  # of the width, in the error of e_free
+        return self.e_free + (self.e_tot - self.e_free) / power
 
     def _check_options(self) -> None:
         super()._check_options()
         _checks.choice(self.relax_spin, "relax_spin", (True, False))
+        _checks.choice(self.smearing, "smearing", SMEARINGS)
+        if self.smearing != "fermi" and not self.temperature:
+            raise ValueError(f"smearing={self.smearing!r} needs a width: set temperature.")
         if self._scaled_kpts is None and self.kpts_weights is not None:
             raise ValueError("kpts_weights is set, but kpts is not.")
         if self._has_bands() and (self.comm is not None or self.solver not in ("auto", "dense")):
+            option = "kpts" if self.smearing == "fermi" else f"smearing={self.smearing!r}"
             raise NotImplementedError(
-                f"{'relax_spin' if self.relax_spin else 'kpts'} needs solver='dense', without comm."
-                " For sparse solvers and MPI, take a supercell at the Γ point, with a fixed spin."
+                f"{'relax_spin' if self.relax_spin else option} needs solver='dense', without comm."
+                " For sparse solvers and MPI, take a supercell at the Γ point, with a fixed spin"
+                " and Fermi's smearing."
             )
 
     def _occupations(self, geometry: Geometry, electrons: float, nao: int) -> tuple[float, ...]:
@@ -126,7 +137,7 @@ class BandMethod(SemiempiricalSCF):
         if not isinstance(basis := hamiltonian.basis, BlochBasis):
             return super()._new_system(hamiltonian, solvers, nocc, threshold, kt)
         points, charges = KPoints(basis.kpts, basis.weights), cast(ChargeHamiltonian, hamiltonian)
-        return BandSystem(charges, points, nocc, threshold, kt, self.relax_spin)
+        return BandSystem(charges, points, nocc, threshold, kt, self.relax_spin, self.smearing)
 
     def _start(self, hamiltonian: Hamiltonian, dm0: UserDensity | None) -> tuple[np.ndarray, float]:
         if dm0 is not None and isinstance(basis := hamiltonian.basis, BlochBasis):

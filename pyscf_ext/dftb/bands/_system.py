@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import entr
 
-from pyscf_ext.density import Density, occupations
+from pyscf_ext.density import Density
 from pyscf_ext.dftb.bands._bands import Bands
 from pyscf_ext.dftb.bands._mesh import KPoints
+from pyscf_ext.dftb.bands._smearing import Filling, fill
 from pyscf_ext.semiempirical.matrices import CrystalMatrix
 from pyscf_ext.semiempirical.mixing import Anderson, Mixer
 from pyscf_ext.semiempirical.scf import Step, System
@@ -30,6 +30,7 @@ class BandSystem(System):
     Args:
         points: at which the bands are solved.
         shared_fermi: whether electrons may pass from one spin to the other.
+        smearing: one of `SMEARINGS`, of the width `kt`.
     """
 
     hamiltonian: ChargeHamiltonian
@@ -42,9 +43,10 @@ class BandSystem(System):
         threshold: float,
         kt: float,
         shared_fermi: bool,
+        smearing: str = "fermi",
     ) -> None:
         super().__init__(hamiltonian, (), nocc, threshold, kt)
-        self.points, self.shared_fermi = points, shared_fermi
+        self.points, self.shared_fermi, self.smearing = points, shared_fermi, smearing
         self.gap = np.inf  # of the last step
         nao, most = hamiltonian.basis.nao, int(np.ceil(max(nocc)))
         self._count = min(nao, most + 4 + (most // 4 if kt else 0))
@@ -56,13 +58,13 @@ class BandSystem(System):
         bands = [self.bands(fock, self.points.points, self._count) for fock in focks]
         energies, weights = np.array([b.energies for b in bands]), self.points.weights[:, None]
         if self.shared_fermi:
-            both, fermi = _fill(energies, weights, sum(self.nocc), self.kt)
-            filled = [(spin, fermi) for spin in both]
+            both, entropies, fermi = fill(energies, weights, sum(self.nocc), self.kt, self.smearing)
+            filled = [Filling(f, s, fermi) for f, s in zip(both, entropies, strict=True)]
         else:
-            filled = [
-                _fill(e, weights, n, self.kt) for e, n in zip(energies, self.nocc, strict=True)
-            ]
-        needed = max(int((f > _EMPTY).sum(axis=1).max()) for f, _ in filled)
+            spins = zip(energies, self.nocc, strict=True)
+            filled = [fill(e, weights, n, self.kt, self.smearing) for e, n in spins]
+        held = np.any([abs(spin.filled) > _EMPTY for spin in filled], axis=(0, 1))
+        needed = int(np.flatnonzero(held).max(initial=-1)) + 1
         if needed > self._count:
             self._count = min(energies.shape[2], needed + 2 + needed // 16)
             del bands
@@ -71,14 +73,16 @@ class BandSystem(System):
         self.gap = min((d.lumo or np.inf) - (d.homo or -np.inf) for d in result)
         return result
 
-    def _density(self, bands: Bands, filled: np.ndarray, fermi: float) -> Density:
+    def _density(
+        self, bands: Bands, filled: np.ndarray, entropy: np.ndarray, fermi: float
+    ) -> Density:
         energies, weights = bands.energies, self.points.weights[:, None]
-        held = weights * np.where(filled > _EMPTY, filled, 0)
+        held = weights * np.where(abs(filled) > _EMPTY, filled, 0)
         dm = bands.matrix(held)
 
         def energy_weighted() -> CrystalMatrix:
             # Measured from the top, the weights have one sign, which halves the work.
-            top = energies[held > 0].max(initial=0)
+            top = energies[held != 0].max(initial=0)
             below = bands.matrix(held * np.maximum(top - energies, 0))
             return CrystalMatrix(dm.elements, top * dm.data - below.data)
 
@@ -93,7 +97,7 @@ class BandSystem(System):
             energy_weighted=energy_weighted,
             homo=float(occupied.max()) if occupied.size else None,
             lumo=float(vacant.min()) if vacant.size else None,
-            entropy=float(np.sum(weights * (entr(filled) + entr(1 - filled)))),
+            entropy=float(np.sum(weights * entropy)),
             fermi=fermi,
             mo_energy=energies,
             mo_occ=filled,
@@ -128,16 +132,6 @@ class BandSystem(System):
     def mixer(self) -> Mixer:
         model = self._model()
         return self.hamiltonian.mixer() if model is None else _TwoLevel(self, model)
-
-
-def _fill(
-    energies: np.ndarray, weights: np.ndarray, nocc: float, kt: float
-) -> tuple[np.ndarray, float]:
-    """`occupations` for levels in any order and shape."""
-    order, filled = np.argsort(energies, axis=None, kind="stable"), np.empty(energies.size)
-    weights = np.broadcast_to(weights, energies.shape).ravel()
-    filled[order], fermi = occupations(energies.ravel()[order], nocc, kt, weights[order])
-    return filled.reshape(energies.shape), fermi
 
 
 def _fixed_point(

@@ -66,9 +66,24 @@ class ParameterSet:
 
     def hubbard_derivatives(self, given: object, shells: np.ndarray | None) -> list[np.ndarray]:
         """dU/dq of each element's `shells` (nspecies,), or with None of its atom."""
+        values = self._values("hubbard_derivatives", given)
+        return self._by_site("hubbard_derivatives", values, shells)
+
+    def hubbard_values(self, given: object, shells: np.ndarray | None) -> list[np.ndarray]:
+        """U, from `given` or else the files, in the form of `hubbard_derivatives`."""
+        table, own = _by_element(given, "hubbard_u"), self.atoms()[:, 1]
+        values = [
+            table.get(element, own[a, : 1 if shells is None else shells[a]])
+            for a, element in enumerate(self.elements)
+        ]
+        return self._by_site("hubbard_u", values, shells)
+
+    def _by_site(
+        self, option: str, values: Sequence[object], shells: np.ndarray | None
+    ) -> list[np.ndarray]:
         result = []
-        for a, value in enumerate(self._values("hubbard_derivatives", given)):
-            name = f"hubbard_derivatives[{self.elements[a]!r}]"
+        for a, value in enumerate(values):
+            name = f"{option}[{self.elements[a]!r}]"
             array, count = _checks.real_array(value, name), 1 if shells is None else shells[a]
             if array.size != 1 and array.shape != (count,):
                 raise ValueError(

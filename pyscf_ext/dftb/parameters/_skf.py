@@ -77,6 +77,21 @@ class SlaterKosterFile:
     repulsion: Spline
     atom: np.ndarray | None  # (3, 3): energies, Hubbard values and occupations of s, p and d
     published_as: str | None  # the set that the file's own documentation names
+    polynomial_fields: tuple[float, ...]  # c_2 to c_9 and the cutoff, or filler
+
+    @cached_property
+    def polynomial(self) -> Spline:
+        """The repulsion in the line with the mass, even if the file has a spline."""
+        *coefficients, cutoff = self.polynomial_fields
+        if (
+            len(set(self.polynomial_fields)) == 1
+            or not any(coefficients)
+            or not 0 < cutoff <= MAX_RANGE
+        ):
+            raise SlaterKosterError(
+                f"{self.name} has no polynomial repulsion: leave polynomial_repulsion=False."
+            )
+        return _polynomial(self.polynomial_fields)
 
     @cached_property
     def placeholders(self) -> int:
@@ -186,7 +201,7 @@ def parse(content: bytes, name: str, homonuclear: bool) -> SlaterKosterFile:
         atom = np.delete(records.read(10, "the atom's line"), 3).reshape(3, 3)[:, ::-1]
         if not ((atom[2] >= 0) & (atom[2] <= [2, 6, 10])).all():
             raise records.error(f"the s, p and d occupations {atom[2].tolist()} are impossible.")
-    polynomial = records.read(10, "the line with the mass")[1:]
+    polynomial = tuple(records.read(10, "the line with the mass")[1:])
     polynomial_line = records.number
     table = records.table(rows, 20)
     if np.abs(table).max() > 1e6:
@@ -199,16 +214,18 @@ def parse(content: bytes, name: str, homonuclear: bool) -> SlaterKosterFile:
                 " Is the file truncated? For no repulsion, give that line a cutoff."
             )
         records.number = polynomial_line
-        repulsion = _polynomial(records, polynomial)
+        if not 0 <= polynomial[-1] <= MAX_RANGE:
+            raise records.error(f"the cutoff of the repulsion is {polynomial[-1]:g} bohr.")
+        repulsion = _polynomial(polynomial)
     published = _PUBLISHED_AS.search(text)
-    return SlaterKosterFile(name, spacing, table, repulsion, atom, published and published[1])
+    return SlaterKosterFile(
+        name, spacing, table, repulsion, atom, published and published[1], polynomial
+    )
 
 
-def _polynomial(records: _Records, fields: list[float]) -> Spline:
+def _polynomial(fields: tuple[float, ...]) -> Spline:
     """sum_{k = 2..9} c_k (cutoff - r)^k."""
     *c, cutoff = fields
-    if not 0 <= cutoff <= MAX_RANGE:
-        raise records.error(f"the cutoff of the repulsion is {cutoff:g} bohr.")
     coefficients = np.array([0, 0, *c]) * (-1.0) ** np.arange(REPULSION_TERMS)
     return Spline((0, 0, -1), np.array([0, cutoff]), np.array([cutoff]), coefficients[None])
 

@@ -37,6 +37,10 @@ def check_reference(mf: SemiempiricalSCF) -> None:
             f" unrestricted={mf.unrestricted} and relax_spin={mf.relax_spin}. For the triplets of"
             " a singlet, set td.singlet=False."
         )
+    if mf.smearing != "fermi":
+        raise NotImplementedError(
+            f"TD-DFTB needs filled and empty orbitals: leave out smearing={mf.smearing!r}."
+        )
     if not mf.scc:
         raise NotImplementedError(
             "TD-DFTB needs self-consistent charges. With scc=False nothing responds, and the"

@@ -38,16 +38,19 @@ class Repulsion(Term):
 
     Args:
         checked: whether to refuse atoms at a distance that their spline does not describe.
+        polynomial: whether to take each file's polynomial in place of its spline.
     """
 
     divisible = True
 
-    def __init__(self, parameters: ParameterSet, species: Kinds, checked: bool) -> None:
+    def __init__(
+        self, parameters: ParameterSet, species: Kinds, checked: bool, polynomial: bool
+    ) -> None:
         self.species, count = species, len(parameters.elements)
         kinds = list(np.ndindex(count, count))
         # Always the same one of the files a-b and b-a, so that the order of the atoms is no matter.
         files = [parameters.files[min(kind)][max(kind)] for kind in kinds]
-        splines = [file.repulsion for file in files]
+        splines = [file.polynomial if polynomial else file.repulsion for file in files]
         self._splines = (
             np.array([spline.head for spline in splines], float),
             np.cumsum([0] + [len(spline.knots) for spline in splines], dtype=np.int64),

@@ -30,6 +30,10 @@ class Analysis(OrbitalResults):
         """The s, p and d shells of each element of the result."""
         raise NotImplementedError
 
+    def _cold_energy(self) -> float:
+        """The estimate of the energy without smearing."""
+        return (self.e_tot + self.e_free) / 2
+
     def _logger(self, verbose: int | None) -> lib.logger.Logger:
         log = self._log()
         if verbose is not None and (self.comm is None or self.comm.rank == 0):

@@ -1,8 +1,10 @@
-"""Dispersion as a Lennard-Jones potential with a soft core."""
+"""Dispersion as a potential between pairs of atoms: Lennard-Jones, or Slater-Kirkwood."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pyscf.data import nist, radii
 from scipy.special import erfc
 
@@ -29,13 +31,65 @@ _EWALD_RANGE = 40.0  # bohr, where the repulsion has fallen to 1e-12 hartree
 _EWALD_DECAY = 4.6  # both Ewald sums end where their Gaussian is exp(-4.6^2)
 _TERMS_AT_ONCE = 1 << 20
 
+Curve = tuple[np.ndarray, np.ndarray, np.ndarray]
 
-class LennardJones(Term):
+
+class _PairDispersion(Term):
+    """A potential that tends to -C6 / r^6. In a crystal that tail is an Ewald sum."""
+
+    @abstractmethod
+    def _curve(self, a: np.ndarray, b: np.ndarray, r2: np.ndarray) -> Curve:
+        """U, r dU/dr and C6 / r^6 of the atoms `a` and `b` at the squared distances `r2`."""
+
+    @abstractmethod
+    def _factors(self) -> list[tuple[float, np.ndarray]]:
+        """Positive weights w and vectors c (natm,) for which C6_ab is the sum of w c_a c_b."""
+
+    def prepare(self) -> None:
+        geometry, domain = self.sites.geometry, self.sites.domain
+        crystal = geometry.dimension == 3
+        reach = _EWALD_RANGE if crystal else _OPEN_RANGE
+        alpha = _EWALD_DECAY / reach if crystal else 0.0
+        energy, gradient, virial = 0.0, np.zeros((geometry.natm, 3)), np.zeros((3, 3))
+        mine = np.flatnonzero(domain.rows(geometry.natm))
+        neighbours = geometry.natm * np.prod(
+            1 + reach / np.linalg.norm(geometry.translations, axis=1)
+        )
+        for atoms in np.array_split(
+            mine, 1 + int(len(mine) * min(neighbours, 1e5) / _TERMS_AT_ONCE)
+        ):
+            pairs = find_pairs(geometry, reach, np.isin(np.arange(geometry.natm), atoms))
+            a, b, vectors = pairs.first, pairs.second, pairs.vectors
+            r2 = np.einsum("px,px->p", vectors, vectors)
+            value, slope, tail = self._curve(a, b, r2)
+            if crystal:  # less the smooth part that the reciprocal sum holds
+                t = alpha**2 * r2
+                gaussian = np.exp(-t)
+                smooth = tail * (1 - gaussian * (1 + t + t * t / 2))
+                value, slope = value + smooth, slope + tail * gaussian * t**3 - 6 * smooth
+            energy += value.sum()
+            part = pairs.derivatives(vectors * (slope / r2)[:, None])
+            gradient += part[0]
+            virial += part[1]
+        self._energy = domain.sum(float(energy))
+        self._derivatives = domain.sum(gradient), domain.sum(virial)
+        for weight, strength in self._factors() if crystal else ():
+            energy, gradient, virial = _reciprocal(geometry, np.sqrt(weight) * strength, alpha)
+            self._energy -= energy
+            self._derivatives = self._derivatives[0] - gradient, self._derivatives[1] - virial
+
+    def energy(self, q: np.ndarray) -> float:
+        return self._energy
+
+    def derivatives(self, q: np.ndarray, q_out: np.ndarray) -> Derivatives:
+        return self._derivatives
+
+
+class LennardJones(_PairDispersion):
     """U = d ((x / r)^12 - 2 (x / r)^6), and a polynomial where that is positive.
 
     After Zhechkov et al., J. Chem. Theory Comput. 1, 841 (2005). x and d of a pair are geometric
-    means. In a crystal the attraction is an Ewald sum. `disp='lj'` adds this term with the values
-    of the universal force field.
+    means. `disp='lj'` adds this term with the values of the universal force field.
 
     Args:
         distances: x in Å, by element, in place of those values.
@@ -62,58 +116,61 @@ class LennardJones(Term):
         return np.sqrt(table[:, geometry.numbers] * [[1 / nist.BOHR], [_KCAL]])
 
     def prepare(self) -> None:
-        geometry, domain = self.sites.geometry, self.sites.domain
-        root_x, root_d = self._parameters(geometry)
-        strength = np.sqrt(2) * root_d * root_x**6  # the attraction is -strength_A strength_B / r^6
-        crystal = geometry.dimension == 3
-        reach = _EWALD_RANGE if crystal else _OPEN_RANGE
-        alpha = _EWALD_DECAY / reach if crystal else 0.0
-        energy, gradient, virial = 0.0, np.zeros((geometry.natm, 3)), np.zeros((3, 3))
-        mine = np.flatnonzero(domain.rows(geometry.natm))
-        neighbours = geometry.natm * np.prod(
-            1 + reach / np.linalg.norm(geometry.translations, axis=1)
-        )
-        for atoms in np.array_split(
-            mine, 1 + int(len(mine) * min(neighbours, 1e5) / _TERMS_AT_ONCE)
-        ):
-            pairs = find_pairs(geometry, reach, np.isin(np.arange(geometry.natm), atoms))
-            a, b, vectors = pairs.first, pairs.second, pairs.vectors
-            r2 = np.einsum("px,px->p", vectors, vectors)
-            value, slope = _potential(r2, root_x[a] * root_x[b], root_d[a] * root_d[b], alpha)
-            energy += value.sum()
-            part = pairs.derivatives(vectors * (slope / r2)[:, None])
-            gradient += part[0]
-            virial += part[1]
-        self._energy = domain.sum(float(energy))
-        self._derivatives = domain.sum(gradient), domain.sum(virial)
-        if crystal:
-            energy, gradient, virial = _reciprocal(geometry, strength, alpha)
-            self._energy -= energy
-            self._derivatives = self._derivatives[0] - gradient, self._derivatives[1] - virial
+        self._root_x, self._root_d = self._parameters(self.sites.geometry)
+        super().prepare()
 
-    def energy(self, q: np.ndarray) -> float:
-        return self._energy
+    def _curve(self, a: np.ndarray, b: np.ndarray, r2: np.ndarray) -> Curve:
+        depth = self._root_d[a] * self._root_d[b]
+        sixth = ((self._root_x[a] * self._root_x[b]) ** 2 / r2) ** 3
+        value, slope = sixth * (sixth - 2), 12 * sixth * (1 - sixth)
+        core = sixth > 2
+        fifth = (2 / sixth[core]) ** (5 / 6)
+        value[core], slope[core] = _CORE(fifth), 5 * fifth * _CORE.deriv()(fifth)
+        return depth * value, depth * slope, 2 * depth * sixth
 
-    def derivatives(self, q: np.ndarray, q_out: np.ndarray) -> Derivatives:
-        return self._derivatives
+    def _factors(self) -> list[tuple[float, np.ndarray]]:
+        return [(2.0, self._root_d * self._root_x**6)]
 
 
-def _potential(
-    r2: np.ndarray, x: np.ndarray, depth: np.ndarray, alpha: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """U and r dU/dr of each pair, less the smooth part that the reciprocal sum holds."""
-    sixth = (x * x / r2) ** 3
-    value, slope = sixth * (sixth - 2), 12 * sixth * (1 - sixth)
-    core = sixth > 2
-    fifth = (2 / sixth[core]) ** (5 / 6)
-    value[core], slope[core] = _CORE(fifth), 5 * fifth * _CORE.deriv()(fifth)
-    if alpha:
-        t = alpha**2 * r2
-        gaussian = np.exp(-t)
-        smooth = 2 * sixth * (1 - gaussian * (1 + t + t * t / 2))
-        value += smooth
-        slope += 2 * sixth * gaussian * t**3 - 6 * smooth
-    return depth * value, depth * slope
+class SlaterKirkwood(_PairDispersion):
+    """U = -(1 - exp[-3 (r / R)^7])^4 C6 / r^6, the dispersion that was first used with mio.
+
+    C6 = 3/2 p p' / (sqrt(p / n) + sqrt(p' / n')) and R = (R^3 + R'^3) / (R^2 + R'^2). Elstner et
+    al., J. Chem. Phys. 114, 5149 (2001). The values depend on an atom's bonds, so each has its own.
+
+    Args:
+        polarisabilities: (natm,) p in Å^3.
+        radii: (natm,) R in Å.
+        electrons: (natm,) the effective numbers n.
+    """
+
+    def __init__(self, polarisabilities: ArrayLike, radii: ArrayLike, electrons: ArrayLike) -> None:
+        given = {"polarisabilities": polarisabilities, "radii": radii, "electrons": electrons}
+        p, r, n = (_checks.real_array(value, name, 1) for name, value in given.items())
+        if not 0 < len(p) == len(r) == len(n) or min(p.min(), r.min(), n.min()) <= 0:
+            raise ValueError(f"{', '.join(given)} must each have a positive number for each atom.")
+        self._p, self._radii = p / nist.BOHR**3, r / nist.BOHR
+        self._time = np.sqrt(self._p / n)
+
+    def prepare(self) -> None:
+        if (natm := self.sites.geometry.natm) != len(self._p):
+            raise ValueError(f"SlaterKirkwood has values for {len(self._p)} atoms, not {natm}.")
+        super().prepare()
+
+    def _curve(self, a: np.ndarray, b: np.ndarray, r2: np.ndarray) -> Curve:
+        tail = 1.5 * self._p[a] * self._p[b] / (self._time[a] + self._time[b]) / r2**3
+        first, second = self._radii[a], self._radii[b]
+        x = 3 * (r2 * ((first**2 + second**2) / (first**3 + second**3)) ** 2) ** 3.5
+        damping = -np.expm1(-x)
+        value = -tail * damping**4
+        return value, -6 * value - 28 * tail * damping**3 * (1 - damping) * x, tail
+
+    def _factors(self) -> list[tuple[float, np.ndarray]]:
+        # The matrix 1 / (t + t') has a numerical rank of a few, however many atoms differ.
+        times, kind = np.unique(self._time, return_inverse=True)
+        values, vectors = np.linalg.eigh(1.5 / np.add.outer(times, times))
+        kept = np.flatnonzero(values > 1e-13 * values[-1])
+        return [(values[k], self._p * vectors[kind, k]) for k in kept]
 
 
 def _reciprocal(

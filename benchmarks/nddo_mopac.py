@@ -42,8 +42,9 @@ def mopac_blas():
 
 def conditions():
     return (
-        "Both programs use their default convergence criteria. MOPAC 22.0.6 is Debian's; its BLAS"
-        f" is `{mopac_blas()}`. Its time is that of the process; ours begins with the Mole."
+        "Convergence criteria are the defaults, unless a row names one. MOPAC 22.0.6 is Debian's;"
+        f" its BLAS is `{mopac_blas()}`. Its time is that of the process; ours begins with the"
+        " Mole."
     )
 
 

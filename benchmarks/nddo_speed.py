@@ -1,7 +1,9 @@
 """PM6 with forces: a protein beside MOPAC, and small molecules beside tblite's GFN2-xTB."""
 
 import os
+import re
 import sys
+from functools import partial
 
 import _common
 import numpy as np
@@ -12,6 +14,7 @@ from pyscf.data.nist import BOHR
 from pyscf_ext import nddo, samples
 
 STEPS = 100
+TIGHT = "RELSCF=0.0001"
 ETHANOL = [
     ("C", (1.168, -0.400, 0)), ("C", (0, 0.559, 0)), ("O", (-1.190, -0.228, 0)),
     ("H", (-1.947, 0.382, 0)), ("H", (0.043, 1.208, 0.887)), ("H", (0.043, 1.208, -0.887)),
@@ -19,8 +22,8 @@ ETHANOL = [
 ]  # fmt: skip
 
 
-def with_forces(atoms, charge=0):
-    mf = nddo.NDDO(gto.M(atom=atoms, charge=charge, verbose=0)).run()
+def with_forces(atoms, charge=0, **options):
+    mf = nddo.NDDO(gto.M(atom=atoms, charge=charge, verbose=0)).run(**options)
     assert mf.converged
     mf.Gradients().kernel()
     return mf
@@ -30,20 +33,38 @@ def crambin():
     if not (path := os.environ.get("CRAMBIN_XYZ")):
         print("Skipped crambin: set CRAMBIN_XYZ to its file.", file=sys.stderr)
         return
-    atoms, keywords = gto.format_atom(path, unit=1), "PM6 1SCF GRADIENTS NOMM CHARGE=-1"
-    works = {"ours": lambda: with_forces(atoms, -1), "peer": lambda: run_mopac(keywords, atoms)}
-    times = _common.alternate(works, once=["peer"])
-    mf, heat = times["ours"].result, final_heat(times["peer"].result)
-    rows = [
-        [f"MOPAC, `{keywords}`", times["peer"], "", f"{heat:.5f}"],
-        [f"auto ({mf.solver_used})", times["ours"], mf.cycles, f"{mf.heat_of_formation:.5f}"],
-    ]
-    work = "PM6, crambin, with forces"
+    atoms, keywords = gto.format_atom(path, unit=1), "PM6 1SCF GRADIENTS NOMM CHARGE=-1 PL"
+    works = {
+        "pyscf_ext": partial(with_forces, atoms, -1),
+        "MOPAC": partial(run_mopac, keywords, atoms),
+        "pyscf_ext, `conv_tol=1e-4`": partial(with_forces, atoms, -1, conv_tol=1e-4),
+        f"MOPAC, `{TIGHT}`": partial(run_mopac, f"{keywords} {TIGHT}", atoms),
+    }
+    times, rows = _common.alternate(works), []
+    for name, timing in times.items():
+        if isinstance(result := timing.result, str):
+            changes = re.findall(r"ITERATION +\d+ PLS= *(\S+)", result)
+            figures = len(changes), float(changes[-1]), final_heat(result)
+        else:
+            figures = result.cycles, result.conv_tol, result.heat_of_formation
+        rows.append([name, timing, figures[0], f"{figures[1]:.0e}", f"{figures[2]:.5f}"])
+    ours, theirs, loose, tight = times.values()
+    pairs = {
+        "each at its default": (ours, theirs),
+        "as loose as MOPAC": (loose, theirs),
+        "MOPAC as tight as we are": (ours, tight),
+    }
     _common.report(
         "NDDO: PM6 on crambin beside MOPAC",
-        f"Energy and forces of {len(atoms)} atoms. {conditions()}",
-        _common.table(["Program or solver", "Seconds", "Cycles", "kcal/mol"], rows),
-        headlines=[_common.headline(work, "MOPAC 22.0.6", *times.values(), len(atoms))],
+        f"Energy and forces of {len(atoms)} atoms, with `{keywords}`; `auto` takes the"
+        f" {ours.result.solver_used} solver. {conditions()}",
+        _common.table(
+            ["Program", "Seconds", "Cycles", "Last change of the density", "kcal/mol"], rows
+        ),
+        headlines=[
+            _common.headline(f"PM6, crambin, {name}", "MOPAC 22.0.6", *pair, len(atoms))
+            for name, pair in pairs.items()
+        ],
     )
 
 

@@ -15,11 +15,6 @@ from pyscf_ext import nddo, samples
 
 STEPS = 100
 TIGHT = "RELSCF=0.0001"
-ETHANOL = [
-    ("C", (1.168, -0.400, 0)), ("C", (0, 0.559, 0)), ("O", (-1.190, -0.228, 0)),
-    ("H", (-1.947, 0.382, 0)), ("H", (0.043, 1.208, 0.887)), ("H", (0.043, 1.208, -0.887)),
-    ("H", (2.116, 0.145, 0)), ("H", (1.129, -1.037, 0.886)), ("H", (1.129, -1.037, -0.886)),
-]  # fmt: skip
 
 
 def with_forces(atoms, charge=0, **options):
@@ -94,7 +89,6 @@ def molecules():
 
     rows, headlines = [], []
     for work, atoms, warm in [
-        ("scanner step of ethanol", ETHANOL, True),
         ("scanner step of uracil", samples.geometry("uracil"), True),
         ("fresh calculation of water", samples.geometry("water"), False),
     ]:
@@ -108,7 +102,7 @@ def molecules():
         title = f"PM6, {STEPS} times a {work}"
         headlines.append(_common.headline(title, "tblite (GFN2-xTB)", *times.values(), mol.natm))
     _common.report(
-        "NDDO: small molecules beside tblite",
+        "Small molecules: PM6 beside tblite",
         f"Energy and forces at {STEPS} geometries, each shaken by 0.02 bohr, with default criteria."
         " Scanner steps start from the last result in both programs. The methods differ.",
         _common.table(["Work", "PM6 (ms)", "tblite, GFN2-xTB (ms)"], rows),

@@ -20,6 +20,7 @@ QUESTIONS = {
     "Davidson": "How much memory does the compressed solver save?",
     "DFTB": "How does DFTB compare with DFTB+?",
     "NDDO": "How does PM6 compare with MOPAC?",
+    "Small molecules": "What does a step of a small molecule cost?",
     "TD-DFTB": "What do excited states of large molecules cost?",
     "Overlaps": "What does an overlap between geometries cost?",
     "Dynamics": "What does a long trajectory cost?",

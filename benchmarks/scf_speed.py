@@ -161,18 +161,21 @@ def scanner_steps() -> None:
 
     methods = {"DFTB2": dftb.DFTB(mol), "DFTB3": dftb.DFTB(mol, "3ob-3-1"), "PM6": nddo.NDDO(mol)}
     scanners: dict[str, Callable[[np.ndarray], object]] = {"tblite GFN2": gfn2}
-    scanners |= {name: mf.Gradients().as_scanner() for name, mf in methods.items()}
+    for name, mf in methods.items():
+        scanners[name] = mf.Gradients().as_scanner()
+        scanners[f"{name}, `conv_tol=2e-5`"] = mf.copy().set(conv_tol=2e-5).Gradients().as_scanner()
     for scanner in scanners.values():
         scanner(path[-1])
-    times = _common.alternate({n: lambda s=s: [*map(s, path)] for n, s in scanners.items()}, 5)
+    times = _common.alternate({n: lambda s=s: [*map(s, path)] for n, s in scanners.items()}, 9)
     each = {
         name: _common.Timing([t / steps for t in timing.seconds]) for name, timing in times.items()
     }
     _common.report(
-        "DFTB and NDDO: a scanner step of ethanol",
+        "Small molecules: a scanner step of ethanol",
         "Milliseconds for the energy and the forces, over 200 geometries with random displacements"
-        " of 0.01 Å. Every program starts from its last result, and has its default tolerance.",
-        _common.table(each, [[timing.text(1e3) for timing in each.values()]]),
+        " of 0.01 Å. Every program starts from its last result, and stops at its default tolerance:"
+        " 1e-6 for us, unless a row says otherwise, and 2e-5 for tblite.",
+        _common.table(["Method", "ms"], [[name, time.text(1e3)] for name, time in each.items()]),
         headlines=[
             _common.headline(
                 f"Ethanol, a step with {name}", "tblite GFN2", each[name], each["tblite GFN2"], 9

@@ -9,11 +9,13 @@ from pyscf import gto
 from pyscf.data import elements
 
 from pyscf_ext import _checks
-from pyscf_ext.geometry._pairs import Pairs, dual_vectors, images, search
+from pyscf_ext.geometry._pairs import Pairs, any_pair, dual_vectors, images, search
 
 COINCIDENT = 0.1  # bohr
 MAX_COORDINATE = 1e7  # bohr; further out, rounding alone moves an atom by 1e-9
 _OPEN_EDGE = 20.0  # Å: stands in for a missing cell vector along which nothing repeats
+
+_ALL = slice(None)
 
 _number_of = lru_cache(maxsize=1024)(elements.charge)
 
@@ -141,10 +143,15 @@ class Geometry:
                 f" or beyond {MAX_COORDINATE:.0e} bohr."
             )
 
+    def has_pairs_within(self, cutoff: float, atoms: np.ndarray | slice = _ALL) -> bool:
+        """Whether any two of `atoms`, or their images, are closer than `cutoff`, in bohr."""
+        coords = self.coords[atoms]
+        return len(coords) > 0 and any_pair(coords, self.translations, cutoff)
+
     def check_separations(self) -> None:
         """Refuse atoms on top of each other."""
-        pairs = find_pairs(self, COINCIDENT)
-        if len(pairs):
+        if self.has_pairs_within(COINCIDENT):
+            pairs = find_pairs(self, COINCIDENT)
             raise ValueError(
                 f"Atoms {self.name(pairs.first[0])} and {self.name(pairs.second[0])} lie on top of"
                 f" each other ({np.linalg.norm(pairs.vectors[0]):.3g} bohr apart"

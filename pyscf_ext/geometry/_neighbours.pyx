@@ -4,7 +4,7 @@ so empty space costs no memory however far apart the atoms are."""
 import numpy as np
 
 from cython.parallel cimport prange
-from libc.math cimport sqrt
+from libc.math cimport INFINITY, sqrt
 from libc.stdint cimport int32_t, int64_t, uint8_t
 from libc.string cimport memcpy
 
@@ -39,6 +39,18 @@ def all_pairs(
                 count += dx * dx + dy * dy + dz * dz < limit * limit
         start[i + 1] = count
     return starts, images[:count].copy()
+
+
+def least_square(const double[:, ::1] point):
+    """The least squared distance between two of a few points; infinity for one."""
+    cdef int64_t i, j
+    cdef double dx, dy, dz, least = INFINITY
+    for i in range(point.shape[0]):
+        for j in range(i):
+            dx, dy = point[j, 0] - point[i, 0], point[j, 1] - point[i, 1]
+            dz = point[j, 2] - point[i, 2]
+            least = min(least, dx * dx + dy * dy + dz * dz)
+    return least
 
 
 cdef class Search:

@@ -147,3 +147,10 @@ def search(
         found = _neighbours.Search(positions, atom, forward, kinds, cutoffs**2, reach, rows, width)
         start, image = found.run(num_threads())
     return Pairs(start, image, positions, atom, cell)
+
+
+def any_pair(coords: np.ndarray, translations: np.ndarray, cutoff: float) -> bool:
+    """Whether `search` would find anything."""
+    if len(translations) or len(coords) >= _FEW_POINTS:
+        return len(search(coords, translations, cutoff)) > 0
+    return _neighbours.least_square(np.ascontiguousarray(coords)) < cutoff * cutoff

@@ -4,9 +4,8 @@ import numpy as np
 from pyscf import gto, lib
 
 from pyscf_ext import _checks
-from pyscf_ext._native import load_kernel
 from pyscf_ext.geometry import Geometry, find_pairs
-from pyscf_ext.nddo import parameters, terms
+from pyscf_ext.nddo import _small, parameters, terms
 from pyscf_ext.nddo._hamiltonian import NDDOHamiltonian
 from pyscf_ext.nddo.crystal import CrystalMethod, FoldedHamiltonian
 from pyscf_ext.nddo.integrals import _taper
@@ -17,10 +16,6 @@ from pyscf_ext.semiempirical.properties import SlaterShell
 from pyscf_ext.semiempirical.scf import Communicator, Step, System, UserDensity, same_system
 from pyscf_ext.semiempirical.terms import D3Dispersion, Hamiltonian, State, Term
 
-_settle = load_kernel("pyscf_ext.nddo._settle")
-
-_SMALL = 130  # orbitals; from here on, the Python around a cycle no longer counts
-_QUICK_CYCLES = 25  # an easy molecule takes 5 to 15
 _SWITCHES = ("coulomb_shift", "mopac_gradient", "smooth_triple_bond", "peptide_correction")
 # Řezáč and Hobza, J. Chem. Theory Comput. 8, 141 (2012).
 _D3H4 = {"s6": 0.88, "rs6": 1.18, "alp": 22.0, "s8": 0.0}
@@ -195,8 +190,8 @@ class NDDO(CrystalMethod):
         state, accuracy = super()._start(hamiltonian, dm0)
         assert isinstance(hamiltonian, NDDOHamiltonian)
         basis, atoms, self._quick_cycles = hamiltonian.basis, hamiltonian.atoms, 0
-        small = basis.dense and basis.kpts is None and basis.nao < _SMALL
-        if not small or self.temperature or self.mixing or self.max_cycle < 2 * _QUICK_CYCLES:
+        small = basis.dense and basis.kpts is None and basis.nao < _small.LARGEST
+        if not small or self.temperature or self.mixing or self.max_cycle < 2 * _small.MOST_CYCLES:
             return state, accuracy
         # Open shells and metals have several solutions, and the general loop picks the first.
         if hamiltonian.nspin == 2 or any(atom.transition_metal for atom in atoms.elements):
@@ -204,10 +199,7 @@ class NDDO(CrystalMethod):
             if last is None or not same_system(last, hamiltonian):
                 return state, accuracy
         nocc = self._occupations(hamiltonian.geometry, atoms.core.sum(), basis.nao)
-        if all(0 < n < basis.nao for n in nocc):
-            tolerance = self.conv_tol / hamiltonian.occupancy
-            found = _settle.settle(hamiltonian.fock, state, nocc, tolerance, _QUICK_CYCLES)
-            state, self._quick_cycles = found or (state, 0)
+        state, self._quick_cycles = _small.head_start(hamiltonian, state, nocc, self.conv_tol)
         if self._quick_cycles:
             self._log().info("%d cycles with fixed orbitals come first", self._quick_cycles)
         return state, accuracy
@@ -230,7 +222,7 @@ def _check_pairs(geometry: Geometry, atoms: terms.Atoms, domain: Domain) -> None
     """Refuse images without parameters, and atoms that are too close for the tables."""
     for atom in atoms.elements if geometry.dimension else ():
         parameters.require_pair(atom, atom)
-    if domain.max(len(find_pairs(geometry, CLOSEST))):
+    if domain.max(int(geometry.has_pairs_within(CLOSEST))):
         pairs = find_pairs(geometry := geometry.whole, CLOSEST)
         raise ValueError(
             f"Atoms {geometry.name(pairs.first[0])} and {geometry.name(pairs.second[0])} are"

@@ -122,7 +122,7 @@ def settle(build, state, nocc, double tolerance, int most):
     """Iterate until the next cycle is expected to change no element of a density by `tolerance`.
 
     Args:
-        build: gives (Fock matrices, anything) for the density matrices of the spins.
+        build: gives the Fock matrices for the density matrices of the spins.
         state: those to start from, each (n, n).
         nocc: the occupied orbitals of each spin, between 0 and n exclusive.
         most: Fock builds.
@@ -136,11 +136,11 @@ def settle(build, state, nocc, double tolerance, int most):
     cdef double[::1] x = np.zeros(size)
     cdef double gram[HISTORY * HISTORY]
     cdef const double[:, ::1] fock
-    cdef double largest = 1e3, last, gap
+    cdef double largest = 1e3, last = 1e3, gap
     cdef double *step
     cdef Spin spin
     for builds in range(1, most + 1):
-        focks, step, at = build(state)[0], &steps[count % HISTORY, 0], 0
+        focks, step, at = build(state), &steps[count % HISTORY, 0], 0
         if builds > 1:
             for spin, fock in zip(spins, focks):
                 spin.step(&fock[0, 0], &x[at], step + at)

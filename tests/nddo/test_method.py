@@ -7,7 +7,7 @@ import pytest
 from nddo.molecules import ANY_BASIS, DATA, KCAL_PER_ANGSTROM, atoms_of, cell, molecule
 
 from pyscf_ext import samples
-from pyscf_ext.nddo import NDDO
+from pyscf_ext.nddo import NDDO, _small
 
 
 def polyene(n):
@@ -158,3 +158,11 @@ def test_atoms_on_top_of_each_other_are_named(angstrom):
 def test_heat_needs_a_calculation():
     with pytest.raises(RuntimeError, match="has not been run"):
         _ = NDDO(molecule("water")).heat_of_formation
+
+
+@pytest.mark.parametrize("name", ["methanol", "chlorobenzene", "methanethiol"])
+def test_the_small_molecules_fock_matrix_is_the_general_one(name):
+    mf = NDDO(molecule(samples.geometry(name))).run()
+    hamiltonian, state = mf._system.hamiltonian, [0.4 * mf.make_rdm1() ** 2]
+    quick = _small.fock_builder(hamiltonian)(state)
+    assert np.abs(quick[0] - hamiltonian.fock(state)[0][0]).max() < 1e-13

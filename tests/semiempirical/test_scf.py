@@ -199,3 +199,14 @@ def test_damaged_checkpoint(version_1, dataset):
         file.create_dataset("state/state", dtype=float, **dataset)
     with pytest.raises(ValueError, match="damaged"):
         run(molecule(WATER), chkfile=version_1, init_guess="chk")
+
+
+def test_a_trajectory_keeps_the_solver_that_auto_chose_first(monkeypatch):
+    choices = iter(["sp2", "dense"])
+    monkeypatch.setattr(density, "fastest_solver", lambda work: next(choices))
+    mol = molecule("methanol")
+    scanner = dftb.DFTB(mol).as_scanner()
+    for scale in 1.0, 1.01:
+        scanner(scale * mol.atom_coords(unit="Angstrom"))
+        assert scanner.solver_used == "sp2"
+    assert scanner.reset().run().solver_used == "dense"

@@ -310,12 +310,14 @@ class LocalSolver(SparseSolver[Matrix]):
         draft, orbitals.crossing = problem.accuracy is not None, bool(problem.kt)
         if fresh or not draft:  # the gap must be this Fock matrix's own
             orbitals.forget_levels()
+        # The long first steps are exact, since a mixer learns the response from them.
+        remainder = DRAFT_REMAINDER[orbitals.bonded] if draft and charges < FIRST_GOAL else 1
         for _ in range(MAX_STEPS):
             last = charges <= 5 * wanted.charges
             now = wanted if last else Tolerances.of(charges)
             left = orbitals.step(fock, overlap, now.charges, now.far)
             self._steps += 1
-            if last and left <= (DRAFT_REMAINDER[orbitals.bonded] if draft else 1):
+            if last and left <= remainder:
                 break
             charges *= min(1.0, max(left, 1.0) / 200)
         else:

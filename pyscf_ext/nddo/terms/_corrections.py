@@ -34,7 +34,7 @@ class TripleBonds(ForceField):
 
     def evaluate(self, geometry: Geometry) -> tuple[float, Derivatives]:
         carbon, (short, long) = geometry.numbers == C, _TRIPLE_RAMP
-        if not np.count_nonzero(carbon.take(find_pairs(geometry, long, carbon).second)):
+        if not geometry.has_pairs_within(long, carbon):
             return self.nothing()
         bonds = bonds_of(geometry, self.atoms)
         arms = np.flatnonzero(bonds.join(C, C) & (bonds.lengths < long))

@@ -13,14 +13,27 @@ class SolverChoice(Options):
     """Turns the option `solver` into solvers."""
 
     _failed: tuple[str, ...] = ()  # solvers that `auto` has given up on
+    _choice: tuple[object, str] = None, ""  # the last one, after what it was made for
+    solver_used: str | None = None
 
     def _workload(self, geometry: Geometry, nao: int) -> density.Workload:
         kt = self.temperature * BOLTZMANN
         return density.Workload(geometry, nao, self._nspin(geometry), self._exchange, kt)
 
     def _choose_solver(self, geometry: Geometry, nao: int) -> str:
-        """The fastest solver, memory aside."""
-        return density.fastest_solver(self._workload(geometry, nao))
+        """The fastest solver, memory aside. A trajectory keeps its first, and so its warm start."""
+        work = self._workload(geometry, nao)
+        key = (
+            hash(geometry.numbers.tobytes()),
+            geometry.dimension,
+            geometry.spin,
+            nao,
+            work.nspin,
+            work.kt,
+        )
+        if self.solver_used is None or key != self._choice[0]:
+            self._choice = key, density.fastest_solver(work)
+        return self._choice[1]
 
     def _megabytes(self, name: str, geometry: Geometry, nao: int) -> float:
         """What a run with the solver `name` needs on each rank."""

@@ -19,6 +19,8 @@ COLD_ACCURACY = 3e-3
 WARM_ACCURACY = 1e-4
 # A small change that hardly falls may be the rounding of a dense draft, which is then tightened.
 _ROUNDING, _STALLED, _TIGHTENING = 1e-2, 0.8, 0.5
+# A final build costs two or three drafts. It is made when this part of `conv_tol` is expected.
+_LIKELY = 0.9
 _PATIENCE = 8  # cycles in which the least change has to halve, if another solver is waiting
 
 
@@ -47,8 +49,7 @@ class _Drafts:
             self._ceiling = min(self._ceiling, useful) * _TIGHTENING
         if self._dense and previous:
             useful = max(useful, _OF_THE_NEXT * min(expected, distance / 2))
-        # A final build costs several drafts, so it is not spent on a doubtful prediction.
-        final = distance < self._conv_tol or expected < self._conv_tol / 2
+        final = distance < self._conv_tol or expected < _LIKELY * self._conv_tol
         self.accuracy = None if final else min(useful, self._ceiling)
 
 

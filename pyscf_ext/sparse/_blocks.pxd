@@ -12,6 +12,7 @@ ctypedef struct Blocks:
     const int64_t *indptr
     const int32_t *indices
     const int64_t *offsets  # into `words` if there are any
+    const int64_t *ends  # of each block; the next offset, unless blocks lie apart
     double *data
     float *words  # of a packed matrix, which has no `data`
 
@@ -27,7 +28,7 @@ cdef inline Blocks view_with(matrix, const int64_t[::1] offsets) except *:
     view.indptr = &indptr[0]
     view.indices = &indices[0] if indices.shape[0] else NULL
     view.offsets = &offsets[0] if offsets.shape[0] else NULL
-    view.data, view.words = NULL, NULL
+    view.ends, view.data, view.words = view.offsets + 1, NULL, NULL
     return view
 
 
@@ -48,6 +49,8 @@ cdef inline Blocks stored_view(matrix) except *:
     cdef const float[::1] words = packed.words
     cdef Blocks view = view_with(matrix, packed.starts)
     view.words = <float *>&words[0]
+    if matrix.ends is not None:
+        view.ends = <const int64_t *><size_t>matrix.ends.ctypes.data
     return view
 
 
@@ -71,7 +74,7 @@ cdef inline const double *load(
         return a.data + a.offsets[p]
     cdef const float *words = a.words + a.offsets[p]
     cdef int64_t e
-    if a.offsets[p + 1] - a.offsets[p] > size:
+    if a.ends[p] - a.offsets[p] > size:
         for e in range(size):
             buffer[e] = <double>words[e] + <double>words[size + e]
     else:

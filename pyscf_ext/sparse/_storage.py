@@ -99,6 +99,7 @@ class BlockStorage:
     data: np.ndarray
 
     packed: Packed | None = None
+    ends: np.ndarray | None = None  # of the blocks of a factor whose halo lies apart from its words
     _verified = -1  # the length of `data` when the arrays were last known to fit each other
 
     def __init__(

@@ -40,7 +40,7 @@ class Holder(Generic[Whole]):
     A part is the BlockMatrix of this rank's blocks, and a whole the matrix over all ranks.
     """
 
-    serial: ClassVar[bool] = True  # whether `evaluate` takes packed matrices and `Slabs`
+    serial: ClassVar[bool] = True  # whether `evaluate` takes `Slabs`
 
     def part(self, whole: Whole) -> BlockMatrix:
         """This rank's blocks."""
@@ -102,7 +102,7 @@ class Normed:
     def of(cls, matrix: BlockMatrix, holder: Holder | None = None) -> "Normed":
         """`matrix` with its norms; `holder` is that of a part."""
         holder = holder or Holder()
-        if holder.serial and matrix.packed is None:
+        if matrix.packed is None:
             matrix = matrix.packed_at(2 * matrix.offsets)
         return cls(matrix, matrix.block_norms().astype(np.float32), holder)
 
@@ -213,7 +213,7 @@ def _recipe(cutoff: Cutoff, terms: Sequence[Summand]) -> Recipe:
         weights=weights[0] if weights else None,
         weight_scale=cutoff.far / cutoff.near,
         single=any(a.nblocks > _LONG_ROWS * len(a.row_sizes) for a in lefts),
-        wide=_NARROW * cutoff.far * terms[0][1].holder.serial,
+        wide=_NARROW * cutoff.far,
     )
 
 

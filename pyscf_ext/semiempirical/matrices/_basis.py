@@ -227,7 +227,7 @@ class BlockBasis(Basis):
         return BlockMatrix.from_pairs(self.block_sizes, self.block_sizes, rows, columns)
 
     def stored(self, *matrices: BlockMatrix) -> Sequence[BlockMatrix]:
-        if self.nao < _PACKED or self.domain.size > 1:
+        if self.nao < _PACKED:
             return matrices
         starts = matrices[0].packed_starts(np.any([m.block_norms() > _WIDE for m in matrices], 0))
         return [matrix.packed_at(starts) for matrix in matrices]

@@ -6,7 +6,6 @@ arithmetic gives the nearest image. An open axis uses a quarter of the circle an
 
 from collections.abc import Sequence
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -46,14 +45,6 @@ def reflection(x: np.ndarray, low: int, high: int) -> np.ndarray:
     start = np.where(width == CIRCLE, 1, np.where(start < CIRCLE, start, 0))
     arcs = (x - HALF + start) % CIRCLE, width.clip(max=CIRCLE - 1)
     return np.stack(arcs, axis=1).astype(np.uint32)
-
-
-class Slab(NamedTuple):
-    """A range along one axis, and the slabs of the next axis within it; after the last, a rank."""
-
-    low: int
-    high: int
-    inside: "list[Slab] | int"
 
 
 class Boxes:
@@ -152,18 +143,32 @@ class Boxes:
                 inside &= x[:, axis] - np.uint32((low - extra) % CIRCLE) < high - low + 2 * extra
         return inside
 
-    def around(self, rank: int, distance: Sequence[int]) -> list[Slab]:
-        """The boxes that are at most `distance` from one along each axis, itself included."""
-        bounds = self.bounds(rank)
+    def around(self, rank: int, distance: Sequence[int]) -> tuple[np.ndarray, list[int]]:
+        """The other boxes that are at most `distance` from one along each axis.
 
-        def slabs(axis: int, parent: int) -> list[Slab]:
+        Returns:
+            (n, 5) their slabs and columns and themselves, as `_halo.Sender` takes them; and their
+            ranks.
+        """
+        bounds, slabs, ranks = self.bounds(rank), list[list[int]](), list[int]()
+        last = max(axis for axis, n in enumerate(self.grid) if n > 1)
+
+        def enter(axis: int, parent: int) -> None:
             (low, high), edges, n = bounds[axis], self.edges[axis][parent], self.grid[axis]
+            if n == 1:
+                return enter(axis + 1, parent)
             apart = np.abs(edges[:-1] + edges[1:] - low - high)  # twice that of the centres
             apart = np.minimum(apart, 2 * CIRCLE - apart)
-            near = np.flatnonzero(apart <= np.diff(edges) + high - low + 2 * distance[axis])
-            return [
-                Slab(int(edges[k]), int(edges[k + 1]), c if axis == 2 else slabs(axis + 1, c))
-                for k, c in zip(near.tolist(), (parent * n + near).tolist(), strict=True)
-            ]
+            for k in np.flatnonzero(apart <= np.diff(edges) + high - low + 2 * distance[axis]):
+                if axis < last:
+                    slabs.append(slab := [axis, edges[k], edges[k + 1] - edges[k], 0, -1])
+                    enter(axis + 1, parent * n + k)
+                    slab[3] = len(slabs)
+                elif parent * n + k != rank:
+                    slabs.append(
+                        [axis, edges[k], edges[k + 1] - edges[k], len(slabs) + 1, len(ranks)]
+                    )
+                    ranks.append(int(parent * n + k))
 
-        return slabs(0, 0)
+        enter(0, 0)
+        return np.array(slabs, np.int64).reshape(-1, 5), ranks

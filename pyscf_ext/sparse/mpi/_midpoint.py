@@ -54,7 +54,12 @@ class Midpoint(Layout):
     @property
     def pushes(self) -> tuple[int, ...]:
         """For each axis, over how many boxes the last product moved this rank's blocks."""
-        return self._exchange.pushes
+        places = np.transpose(
+            np.unravel_index([self._comm.rank, *self._exchange.partners], self.grid)
+        )
+        apart = np.abs(places - places[0])
+        apart = np.where(self._boxes.periodic, np.minimum(apart, self.grid - apart), apart)
+        return tuple(apart.max(axis=0).tolist())
 
     def _owner(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         return self._boxes.owner(self._x.take(rows, axis=0), self._x.take(cols, axis=0))
@@ -66,7 +71,7 @@ class Midpoint(Layout):
         """This rank's part of a recipe whose matrices are parts."""
         if self._comm.size == 1:
             return evaluate(recipe)
-        products, _memory = self._exchange.factors(recipe) if recipe.products else ([], None)
+        products, _memory = self._exchange.products(recipe) if recipe.products else ([], None)
         return evaluate(replace(recipe, products=products, window=self._exchange.window))
 
     def _product(self, a: BlockMatrix, b: BlockMatrix, request: Request) -> Product:
@@ -75,7 +80,7 @@ class Midpoint(Layout):
         w, term = request.weights, Term(request.alpha, a, None, b, None)
         weights = None if w is None else (w.indptr, w.indices, w.block_norms())
         recipe = Recipe([term], screen=request.screen, pattern=request.pattern, weights=weights)
-        ((_, left, _, right, _),), _memory = self._exchange.factors(recipe)
+        ((_, left, _, right, _),), _memory = self._exchange.products(recipe)
         assert isinstance(left, BlockMatrix) and isinstance(right, BlockMatrix)
         return request.run(left, right, self._exchange.window)
 

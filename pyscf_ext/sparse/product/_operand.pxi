@@ -76,7 +76,7 @@ cdef bint sort_row(const Tiles *tiles, const Operand *b, int64_t k, Buffer *scra
     for p in range(b.matrix.indptr[k], b.matrix.indptr[k + 1]):
         j, offset = b.matrix.indices[p], b.matrix.offsets[p]
         if b.matrix.words:
-            wide = b.matrix.offsets[p + 1] - offset > m * tiles.col_sizes[j]
+            wide = b.matrix.ends[p] - offset > m * tiles.col_sizes[j]
             level = level_of(<double>b.norms[p] * b.norms[p])
             top, bottom = max(top, level), min(bottom, level)
             for t in range(tiles.first[j], tiles.first[j + 1]):

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from nddo.crystals import diamond, graphene, polyethylene, repeated, rock_salt, urea
+from nddo.crystals import FCC, diamond, graphene, polyethylene, repeated, rock_salt, urea
 from nddo.molecules import cell, molecule
 from pyscf.data.nist import BOHR
+from scipy.integrate import quad
 from scipy.special import erfc
 
 from pyscf_ext import samples
@@ -17,6 +18,7 @@ from pyscf_ext.semiempirical.matrices import Domain
 from pyscf_ext.semiempirical.terms import Sites
 
 SKEWED = np.array([[6.1, 0.3, 0], [1.9, 5.6, 0.2], [-1.2, 1.5, 6.4]])
+RHO_OF_SALT = 0.5 * 27.211386245988 / np.array([4.059972, 11.142654])  # bohr; Na and Cl in PM6
 MOPAC_POLYETHYLENE = -9.38755  # kcal/mol a unit: MOPAC 22.0.6 on eight units, with one Tv
 
 
@@ -35,22 +37,68 @@ def moments_of(atoms):
     return system.hamiltonian.geometry, system.hamiltonian.variables(step.state_out)["multipoles"]
 
 
+def fading(r):
+    """The weight of NDDO's integrals, beside point charges, in MOPAC's crystals."""
+    return np.exp(-0.025 * max(r * BOHR - 3, 0) ** 2)
+
+
+def as_moments(charges):
+    return np.outer(charges, np.eye(27)[0])
+
+
 def test_ions_of_rock_salt_have_madelungs_energy_and_the_damping_of_nddo():
-    """The damping is summed within a soft sphere, and its logarithm is moved from there to 17 Å."""
-    geometry, q = Geometry.of(crystal(*rock_salt())), np.array([1.0, -1.0])
-    rho = 0.5 * 27.211386245988 / np.array([4.059972, 11.142654])
+    """The damping is summed within a soft sphere, and its mean there is exchanged for MOPAC's."""
+    geometry, q, rho = Geometry.of(crystal(*rock_salt())), [1.0, -1.0], RHO_OF_SALT
     shifts = (np.indices((91,) * 3).reshape(3, -1).T - 45) @ geometry.lattice
-    expected, radius = -1.7475645946 / (2.82 / BOHR), 120.0
+    expected = -1.7475645946 / (2.82 / BOHR)
+
+    def inside(r):
+        return erfc(np.log(r / 120) / 0.2) / 2
+
     for i, j in np.ndindex(2, 2):
+
+        def damping(r, a=rho[i] + rho[j]):
+            return 1 / np.hypot(r, a) - 1 / r
+
         r = np.linalg.norm(shifts + geometry.coords[j] - geometry.coords[i], axis=1)
-        r, a2 = r[r > 0], (rho[i] + rho[j]) ** 2
-        inside = erfc(np.log(r / radius) / 0.2) / 2
-        tail = 4 * np.pi / geometry.volume * 3 * a2**2 / 16 / radius**2 * np.exp(0.04)
-        expected += q[i] * q[j] / 2 * (inside @ (1 / np.sqrt(r**2 + a2) - 1 / r) + tail)
-    expected += 2 * np.pi * (q @ rho) ** 2 / geometry.volume * np.log(radius * BOHR / 17)
-    moments = np.zeros((2, 27))
-    moments[:, 0] = q
-    assert coulomb(geometry, 24.0).energy(moments) == pytest.approx(expected, abs=2e-6)
+        r = r[r > 0]
+        mean = quad(lambda r: (fading(r) - inside(r)) * damping(r) * r * r, 3 / BOHR, 400)[0]
+        expected += q[i] * q[j] / 2 * (inside(r) @ damping(r) + 4 * np.pi * mean / geometry.volume)
+    assert coulomb(geometry, 24.0).energy(as_moments(q)) == pytest.approx(expected, abs=2e-6)
+
+
+@pytest.mark.slow
+def test_growing_cubes_of_rock_salt_have_no_limit():
+    """So a crystal needs a convention: the energy of an ion pair falls as the size's logarithm."""
+
+    def cube(n):
+        places = np.indices((n, n, n)).reshape(3, -1).T
+        odd = places.sum(axis=1) % 2
+        geometry = Geometry(np.where(odd, 17, 11), places * 2.82 / BOHR)
+        return coulomb(geometry, None).energy(as_moments(1.0 - 2 * odd))
+
+    # A third difference leaves the volume's part: 24 pairs of ions.
+    bulk = np.diff([cube(n) for n in range(12, 22, 2)], 3) / 24
+    slope = -2 * np.pi * np.diff(RHO_OF_SALT)[0] ** 2 / (2 * (2.82 / BOHR) ** 3)
+    assert bulk[1] - bulk[0] == pytest.approx(slope * np.log(17 / 15), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "a", "mopac"),
+    [("Na", "Cl", 5.64, -79.421), ("Na", "Cl", 5.5, -74.595), ("Mg", "O", 4.21, -97.813)],
+)
+def test_ionic_crystals_are_within_a_kilocalorie_of_mopac(first, second, a, mopac):
+    """MOPAC 22.0.6 had 64 atoms. It cuts off the Madelung sum, and fades every integral."""
+    corners = [np.zeros(3), *FCC * a]
+    atoms = [(s, x + [shift, 0, 0]) for x in corners for s, shift in ((first, 0), (second, a / 2))]
+    mf = NDDO(crystal(atoms, a * np.eye(3))).run(kmesh=(2, 2, 2))
+    assert mf.heat_of_formation / 4 == pytest.approx(mopac, abs=1)
+
+
+def test_urea_has_the_heat_of_mopac():
+    """MOPAC 22.0.6 had 16 molecules."""
+    mf = NDDO(crystal(*urea())).run(kmesh=(2, 2, 2))
+    assert mf.heat_of_formation / 2 == pytest.approx(-62.330, abs=0.05)
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
@@ -88,13 +136,18 @@ def test_molecule_in_a_large_cell_is_the_molecule():
     """Its dipole meets the field of its images, -2 pi d² / 3 V in a conducting surrounding."""
     alone, boxed = NDDO(molecule("water")).run(), NDDO(crystal("water", 30 * np.eye(3))).run()
     images = -2 * np.pi / 3 * np.sum(alone.dip_moment("AU") ** 2) / boxed.mol.vol
+    # Their damping adds the sum of r^-3 over a cubic lattice, less its mean where MOPAC has none.
+    rho = 0.5 * 27.211386245988 / np.array([11.304042, 14.448686, 14.448686])
+    logarithm = np.log(3 / 30) + quad(lambda r: fading(r) / r, 3 / BOHR, 80)[0] + 0.30414
+    images -= 2 * np.pi * (alone.charges @ rho) ** 2 / boxed.mol.vol * logarithm
     assert boxed.kpts is None
-    assert boxed.e_tot - alone.e_tot == pytest.approx(images, abs=5e-7)
+    assert boxed.e_tot - alone.e_tot == pytest.approx(images, abs=1e-7)
 
 
 @pytest.mark.parametrize(("units", "dimension"), [(6, 3), (1, 3), (1, 1)])
 def test_polyethylene_is_mopacs_by_default(units, dimension):
     atoms, lattice = repeated(*polyethylene(), (units, 1, 1))
+    lattice[1:] *= 2  # MOPAC's chain is alone
     mf = NDDO(crystal(atoms, lattice, dimension=dimension, low_dim_ft_type="inf_vacuum")).run()
     assert mf.heat_of_formation / units == pytest.approx(MOPAC_POLYETHYLENE, abs=2e-3)
 
@@ -103,7 +156,7 @@ def test_polyethylene_is_mopacs_by_default(units, dimension):
 def test_small_cells_of_diamond_give_the_converged_heat(cubic):
     atoms, lattice = diamond(cubic=cubic)
     heat = NDDO(crystal(atoms, lattice)).run().heat_of_formation / len(atoms)
-    assert heat == pytest.approx(1.2307, abs=1e-3)  # the limit: kmesh=(12, 12, 12), two atoms
+    assert heat == pytest.approx(1.2723, abs=1e-3)  # the limit: kmesh=(12, 12, 12), two atoms
 
 
 def test_urea_has_one_heat_whatever_the_cell():

@@ -5,23 +5,16 @@ Gaussian is a product over directions. Along periodic ones it has an analytic tr
 ones it is sampled on a mesh of twice the extent, as in Hockney and Eastwood's method. So cells,
 slabs, wires and clusters take one formula.
 
-In three dimensions the wave k = 0 is infinite. Its part from 1 / r is left out, as in every Ewald
-sum. But the next term, -a² / 2 r³, also diverges, as the logarithm of the crystal's size, and
-neutral cells do not cancel it. There it is counted up to the distance at which MOPAC goes over to
-point charges.
+In three dimensions the wave k = 0 is infinite, and is left out: `SmoothPart.uniform` stands for it.
 """
 
 from functools import cached_property, lru_cache, reduce
-from math import ceil, exp, log, log2, pi, sqrt
+from math import ceil, log2, pi, sqrt
 
 import numpy as np
 import scipy.fft
 from numpy.polynomial import legendre
-from scipy.special import digamma
 
-from pyscf_ext.nddo.parameters import ANGSTROM
-
-POINT_CHARGE_DISTANCE = 17 * ANGSTROM
 _WIDEST = 12.0  # exp(-k² / 4 t²) is below 1e-15 past k = 12 t
 _CHUNK = 2**14  # waves at a time
 
@@ -114,11 +107,7 @@ class Influence:
         """(pairs, periodic waves, open waves), for a sum over waves without a further norm."""
         result = self._summed(np.ones_like(self._t))
         if self.dimension == 3:
-            t, x = self._t, np.outer(self._a2, self._t**2)
-            last = exp(digamma(1.5) / 2) / POINT_CHARGE_DISTANCE  # the t of a sphere of that radius
-            mean = (np.expm1(-x) + x) @ (self._dt / t**3) - self._a2 * log(self.alpha / last)
-            mean -= 0.5 / self.alpha**2
-            result[:, 0, 0] = 2 * pi * mean / abs(np.linalg.det(self.axes))
+            result[:, 0, 0] = 0
         return result
 
     @cached_property

@@ -17,12 +17,15 @@ from pyscf_ext.nddo.integrals._atom import Multipole, P, multipoles
 from pyscf_ext.nddo.integrals._diatomic import multipole_interactions, multipole_labels
 from pyscf_ext.nddo.integrals._tables import CLOSEST, CoulombTables, Table, coulomb_table, fit
 from pyscf_ext.nddo.integrals._taper import Taper
-from pyscf_ext.nddo.parameters import Element
+from pyscf_ext.nddo.parameters import ANGSTROM, Element
 
 ALPHA_REACH = 4.0  # erfc(4) = 1.5e-8
 _CHANNELS = range(3, 11)  # three make the term in r^-3 exact
 _CHANNEL_ERROR = 5e-8  # hartree, for two unit charges at the end of the remainder
 _OFFSET = 10.0  # bohr; tuned on PM6's H to S for the fewest intervals in a table
+# In a crystal, MOPAC gives NDDO's integrals the weight exp(-0.025 (r / Å - 3)²) beyond 3 Å.
+_FADING = 3 * ANGSTROM, 0.025 / ANGSTROM**2
+_BEYOND = np.array([1.5, 2, 3, 4])  # times the reach; that weight is gone at 70 bohr
 _TENSOR_METRIC = np.array([1, 1, 1, 2, 2, 2])  # an off-diagonal element stands for two
 
 
@@ -133,25 +136,35 @@ class SmoothPart:
 
     @cached_property
     def uniform(self) -> np.ndarray:
-        """For all pairs of monopoles, element by element: the integral over space of what neither
-        the tapered remainder nor the mesh holds. Over the volume, it is their mean interaction."""
-        taper = self.taper
-        x, w = legendre.leggauss(24)
-        near, near_weights = taper.reach - 6 * taper.width * (1 + x), 6 * taper.width * w
-        t = taper.factor(near)
-        last = taper.factor(taper.reach)
-        near_weights *= (1 - t) * (1 + last**2 / (1 - last) / t)
-        x, w = legendre.leggauss(8)
-        far = 2 * taper.reach / (1 + x)
-        r = np.concatenate([near, far])
-        weights = 4 * pi * r**2 * np.concatenate([near_weights, w * far / (1 + x)])
+        """What a crystal adds for each pair of monopoles, element by element, times its volume.
+
+        The mean of an interaction over space, its wave k = 0, is infinite. Neutral cells cancel the
+        part from 1 / r. They do not cancel the next, -(rho + rho')² / 2 r³, so that the energy of
+        a cell drifts with the logarithm of the crystal's size. The mean is therefore that of the
+        interaction with which MOPAC treats crystals, which fades into 1 / r. The remainder's own
+        mean, which the sum over pairs holds, is taken off.
+        """
+        taper, start, decay = self.taper, *_FADING
+        ends = [
+            0,
+            start / 4,
+            start / 2,
+            *np.linspace(start, taper.reach, 12),
+            *taper.reach * _BEYOND,
+        ]
+        x, w = legendre.leggauss(12)
+        half = np.diff(ends)[:, None] / 2
+        r = (np.array(ends[:-1])[:, None] + half * (1 + x)).ravel()
+        weights = 4 * pi * r**2 * (half * w).ravel()
+        fading = weights * np.exp(-decay * np.maximum(r - start, 0) ** 2)
+        t, last = taper.factor(np.minimum(r, taper.reach)), taper.factor(taper.reach)
+        # As the kernel has it: the taper, bent so that it ends at zero.
+        tapered = weights * (t - (1 - t) * last**2 / (1 - last) / t)
 
         def block(a: Element, b: Element) -> np.ndarray:
-            rest = multipole_interactions(a, b, r) - self.factors(a, b, r)
-            shape = len(multipoles(a)), len(multipoles(b))
-            integrals = (weights @ rest)[: shape[0] * shape[1]].reshape(shape)
-            ta, tb = (np.sum(self._shares[atom], axis=2)[:, 1] for atom in (a, b))
-            integrals -= 4 * pi * (ta[:, None] + tb)  # the mesh's wave k = 0 has no Laplacian
+            exact, shape = multipole_interactions(a, b, r), (len(multipoles(a)), len(multipoles(b)))
+            means = fading @ (exact - 1 / r[:, None]) - tapered @ (exact - self.factors(a, b, r))
+            integrals = means[: shape[0] * shape[1]].reshape(shape)
             ka, kb = ([pole.rank == 0 for pole in multipoles(atom)] for atom in (a, b))
             return integrals[np.ix_(ka, kb)]
 

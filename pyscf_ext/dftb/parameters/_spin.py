@@ -1,4 +1,4 @@
-"""Published spin constants W, in hartree, all from atomic PBE calculations."""
+"""Spin constants W, in hartree, all from atomic PBE calculations."""
 
 from typing import NamedTuple
 
@@ -76,4 +76,13 @@ THIRD_ORDER = (
 HALORG = MIO | _HALOGENS | {"F": PBC["F"]}
 TRANS3D = _table(
     Fe=(_D, 1600, 1200, 2900, 300, 100, 1500), Ni=(_D, 1600, 1200, 2200, 300, 100, 1800)
+)
+
+# No set has these. They are computed for the configurations of the files, by a recipe that gives
+# the published ones of C to 1e-5 and of Fe to 1e-4: see tests/dftb/test_spin_constants.py. As in
+# auorg and 3ob, an empty p shell repeats the s shell.
+BORON = _table(B=(_P, 2729, 2191, 1949))
+TITANIUM = _table(Ti=(_D, 1353, 1353, 1353, 436, 436, 1383))
+TRANS3D |= TITANIUM | _table(
+    Sc=(_D, 1288, 1288, 1288, 483, 483, 1250), Co=(_D, 1643, 1643, 1643, 330, 330, 1612)
 )

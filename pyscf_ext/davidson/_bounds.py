@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyscf_ext.davidson._codec import Accuracy, kernels
+from pyscf_ext.davidson._codec import Accuracy
 from pyscf_ext.davidson._subspace import Space
 
 # The paper's equation numbers are aliases.
@@ -34,8 +34,8 @@ class Budget:
         self._known_spread = 0.0
         if space.diagonal is not None and space.compression is not None:
             d = space.diagonal
-            square = kernels.dots([], False, [d], d.size, 0, -(-d.size // kernels.TILE_LENGTH), 1)
-            n, first, second = space.sum(np.array([d.size, d.sum(), square[0, 0]]))
+            sums = [d.size, d.sum(dtype=float), np.einsum("i,i", d, d, dtype=float)]
+            n, first, second = space.sum(np.array(sums))
             self._mean = first / max(n, 1)
             self._deviation = max(second / max(n, 1) - self._mean**2, 0.0) ** 0.5
             self.spread = max(4 * self._deviation, 1e-3 * abs(self._mean)) or self.spread
@@ -67,6 +67,10 @@ class Budget:
     def product(self, weight: float) -> Accuracy:
         """For the product of a trial vector whose coefficient is about `weight`."""
         return Accuracy(self.product_factor * self._allowed / weight)
+
+    def kept(self, weight: float) -> float:
+        """The error that a thick restart may add to a product whose coefficient is `weight`."""
+        return self.product_factor * self._allowed / weight
 
 
 class EnergyBound(Budget):
@@ -100,7 +104,7 @@ class EnergyBound(Budget):
             rows = space.diagonal
         else:
             raise ValueError(f"bound={name!r} needs the matrix's diagonal: pass `diagonal`.")
-        self._n, self._sum = space.sum(np.array([space.n, rows.sum()]))
+        self._n, self._sum = space.sum(np.array([space.n, rows.sum(dtype=float)]))
 
     def observe(self, values: np.ndarray, vector: Callable[[], np.ndarray]) -> None:
         super().observe(values, vector)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,11 @@ _THREADED_WORK = 1 << 20
 def threads_for(elements: int) -> int:
     """The threads worth using to stream over so many elements."""
     return num_threads() if elements >= _THREADED_WORK else 1
+
+
+def typed(kernel: Any, diagonal: np.ndarray | None) -> Callable[..., Any]:
+    """The variant of a kernel for the precision of this diagonal."""
+    return kernel["float" if diagonal is not None and diagonal.itemsize == 4 else "double"]
 
 
 def total(value: float, reduce: Reduce | None) -> float:

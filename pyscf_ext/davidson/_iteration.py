@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from pyscf.lib import logger
@@ -18,6 +18,7 @@ from pyscf_ext.davidson._subspace import Lazy, Space, Subspace
 # So many residual norms above the last wanted root, a guard has under a fifth of its weight below.
 _GUARD_MARGIN = 2.0
 _PATIENCE = 8  # cycles without a smaller residual, before trial vectors are stored more finely
+_SPARE_VECTORS = 3  # Ritz vectors above the roots that a thick restart of packed vectors keeps
 _SMALL_SPACE = 1 << 15
 _ROUNDING = 8 * np.finfo(float).eps
 
@@ -62,6 +63,18 @@ class Stats:
         return self.float64_bytes / self.peak_bytes if self.peak_bytes else 1.0
 
 
+class _Verdict(NamedTuple):
+    """What was found of a root that needs no correction."""
+
+    energy: float
+    bound: float
+    converged: bool
+    wanted: bool
+
+    def holds_at(self, energy: float) -> bool:
+        return abs(energy - self.energy) < 0.1 * self.bound
+
+
 def work_bytes(n: int, nroots: int, batch: int = 1) -> int:
     """The float64 vectors alive at once, and a record being packed."""
     return 8 * n * max(2 * batch + 1, nroots)
@@ -88,6 +101,7 @@ class Iteration:
         self._last_c = self.c  # of the cycle before, in the present basis
         self._spare_c = self.c  # of the Ritz vectors that are not followed
         self._wanted = np.arange(0)  # the roots of the result
+        self._resting: dict[int, _Verdict] = {}  # of the roots that needed no correction
         self._least_weights: list[float] = []  # of the trial vectors that lack a product
         self._best = (np.inf, 0)  # the smallest residual so far, and its cycle
         slots = min(options.max_space, options.max_cycle)
@@ -158,6 +172,7 @@ class Iteration:
         while (x := self.problem.next_guess()) is not None:
             self._add_whole(x, self.rule.guess())
             given += 1
+            del x
         if given and not trials and self.problem.hooks.project is None:
             raise ValueError("Every guess in x0 is zero.")
         self._invent(self.nroots - len(trials))
@@ -200,9 +215,10 @@ class Iteration:
         if subspace.trials.packed or batch.stop == len(subspace.trials):
             self._solve(batch.stop)
             columns = self.c.T[batch].tolist()
-        for trial, product, column in zip(trials, products, columns, strict=True):
+        for trial, column in zip(trials, columns, strict=True):
+            subspace.subtract_diagonal(trial, products.pop(0))  # which makes room for packing
             weight = max(self._least_weights.pop(0), math.hypot(*column))
-            subspace.add_product(trial, product, self.rule.product(weight))
+            subspace.add_product(trial, self.rule.product(weight))
 
     def _iterate(self) -> np.ndarray:
         options, callback = self.options, self.problem.hooks.callback
@@ -258,6 +274,14 @@ class Iteration:
         stats.disk_bytes = max(stats.disk_bytes, ledger.disk)
         stats.float64_bytes = max(stats.float64_bytes, 8 * self.space.n * ledger.vectors)
 
+    def _turns(self) -> list[tuple[list[int], bool]]:
+        """Batches of roots, and whether they rest. Those wait until no other needs a correction."""
+        turns = []
+        for resting in (False, True):
+            roots = [k for k in range(len(self.e)) if (k in self._resting) == resting]
+            turns += [(roots[batch], resting) for batch in self._batches(0, len(roots))]
+        return turns
+
     def _expand(self, change: np.ndarray, may_grow: bool) -> tuple[np.ndarray, np.ndarray]:
         """Add a trial vector for each unfinished root. Returns residual bounds, and convergence."""
         options, old, e, c = self.options, self.subspace, self.e, self.c
@@ -270,9 +294,16 @@ class Iteration:
         poles = self._poles(change)
         stalled = unfinished = False
         judge, wanted = self.problem.hooks.judge, np.arange(len(e)) < self.nroots
-        for batch in self._batches(0, len(e)):
+        last = self._resting
+        self._resting = {k: v for k, v in last.items() if k < len(e) and v.holds_at(e[k])}
+        for batch, resting in self._turns():
+            if resting and unfinished and not stalled and self._least_weights:
+                for k in batch:
+                    _, bounds[k], converged[k], wanted[k] = last[k]
+                continue
             vectors, norms = old.residuals(c[batch], e[batch], poles[batch] if fused else None)
-            for k, norm in enumerate(norms, batch.start):
+            for place, (k, norm) in enumerate(zip(batch, norms, strict=True)):
+                self._resting.pop(k, None)
                 error, bounds[k] = bounds[k], bounds[k] + norm
                 # norm^2 estimates the energy's error, where no change has been seen yet.
                 steady = abs(change[k]) < max(options.tol, _ROUNDING * abs(e[k]))
@@ -282,6 +313,8 @@ class Iteration:
                 if judge is not None and (verdict := judge(k, self._values, bounds[k])) is not None:
                     converged[k], above = verdict, not verdict
                     wanted[k] &= verdict
+                if judge is not None and (converged[k] or above):
+                    self._resting[k] = _Verdict(e[k], bounds[k], converged[k], wanted[k])
                 if converged[k] or above or not may_grow:
                     continue
                 unfinished = True
@@ -290,8 +323,10 @@ class Iteration:
                     stalled = True
                     continue
                 if full and self.subspace is old:
-                    self._restart(options.thick_restart)
-                self._add_correction(k, vectors[k - batch.start], norm, poles[k], fused)
+                    vectors.clear()  # the restart needs their room
+                    self._restart(options.thick_restart, norm)
+                    vectors = old.residuals(c[batch], e[batch], poles[batch] if fused else None)[0]
+                self._add_correction(k, vectors[place], norm, poles[k], fused)
             del vectors
 
         if stalled:
@@ -326,7 +361,7 @@ class Iteration:
             shift = pole + self.options.level_shift
             t[:] = vector(problem.precond(t, shift, old.vector(self.c[k])), "A correction", t.size)
         elif problem.diagonal is not None and not done:
-            gaps = problem.diagonal - pole
+            gaps = np.subtract(problem.diagonal, pole, dtype=float)
             t /= np.where(abs(gaps) > 1e-8, gaps, 1e-8)
         if problem.hooks.refine is not None:
             problem.hooks.refine(t, pole)
@@ -344,20 +379,26 @@ class Iteration:
             self.subspace.add_trial(t, self.rule.trial(size, norm))
             self._least_weights.append(max(norm, self.tolerance) / self.rule.spread)
 
-    def _restart(self, thick: bool = False) -> None:
+    def _restart(self, thick: bool = False, residual: float = 1.0) -> None:
         """Begin a new basis from the Ritz vectors. Their fresh products carry no old errors.
 
-        Plain vectors have no such errors. With `thick` they keep their products, and with them the
-        last cycle's Ritz vectors and the next higher ones, which hold most of what has been learnt.
+        With `thick` they keep their products, errors and all, and with them the last cycle's Ritz
+        vectors and the next higher ones, which hold most of what has been learnt. `residual` is
+        that of an unfinished root.
         """
         old, space, m = self.subspace, self.space, self.c.shape[1]
         self.stats.restarts += 1
         self._least_weights = []
-        exact = space.compression is None and space.diagonal is not None
-        if thick and exact and self.problem.hooks.fill_heff is None:
+        if thick and space.diagonal is not None and self.problem.hooks.fill_heff is None:
             last = np.pad(self._last_c, ((0, 0), (0, m - self._last_c.shape[1])))
             rows = np.vstack([self.c, last, self._spare_c])[: (m + len(self.c)) // 2]
-            self.subspace, rows = old.contracted(rows)
+            count = len(self.c)
+            if space.compression is not None:
+                rows = rows[: 2 * count + _SPARE_VECTORS]
+            # The others come in with about the residual over a gap, which may be small.
+            weights = [1.0] * count + [min(1.0, 100 * residual)] * (len(rows) - count)
+            errors = [self.rule.kept(weight) for weight in weights]
+            self.subspace, rows = old.contracted(rows, errors, self.rule.spread, self.batch)
             self._last_c = rows[: len(self.c)]
             return
         self.subspace, self._last_c = Subspace(space), np.zeros((0, 0))

@@ -10,6 +10,7 @@ sums are kept apart and added in a fixed order.
 import numpy as np
 
 from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
+from cython cimport floating
 from cython.parallel cimport prange
 from libc.math cimport fabs, ldexp, sqrt
 from libc.stdint cimport int64_t, uint8_t, uint64_t
@@ -266,7 +267,7 @@ def combine(records, bint packed, const double[:, ::1] coefs, vectors, double ke
                         y[i] = keep * y[i] + sums[r * STRIDE + i]
 
 
-cdef inline void _divide(const double *r, const double *diagonal, double pole, int64_t length,
+cdef inline void _divide(const double *r, const floating *diagonal, double pole, int64_t length,
                          double *out) noexcept nogil:
     cdef int64_t i
     cdef double gap
@@ -276,7 +277,7 @@ cdef inline void _divide(const double *r, const double *diagonal, double pole, i
 
 
 def residuals(trials, products, bint packed, const double[:, ::1] coefs,
-              const double[::1] diagonal, const double[::1] energies, const double[::1] poles,
+              const floating[::1] diagonal, const double[::1] energies, const double[::1] poles,
               vectors, int64_t first, int64_t last, int threads):
     """The squared norms of r = U c + (diagonal - energy) V c, for each row c of `coefs`.
 
@@ -292,7 +293,7 @@ def residuals(trials, products, bint packed, const double[:, ::1] coefs,
     cdef double *x
     cdef double *y
     cdef double *out
-    cdef const double *d
+    cdef const floating *d
     result = np.zeros((threads, k))
     cdef double[:, ::1] norms = result
     cdef double[:, ::1] scratch = np.empty((threads, (2 * k + 1) * STRIDE))
@@ -319,7 +320,7 @@ def residuals(trials, products, bint packed, const double[:, ::1] coefs,
     return result[0] if threads == 1 else result.sum(axis=0)
 
 
-def subtract_diagonal(double[::1] x, const double[::1] product, const double[::1] diagonal,
+def subtract_diagonal(double[::1] x, const double[::1] product, const floating[::1] diagonal,
                       double shift, int threads):
     """x becomes product - diagonal x, or product - shift x if `diagonal` is None."""
     cdef int64_t i

@@ -35,6 +35,15 @@ def vector(value: ArrayLike, name: str, n: int) -> np.ndarray:
     return np.ascontiguousarray(array).reshape(n)
 
 
+def _diagonal(value: ArrayLike) -> np.ndarray:
+    """A flat, finite array of float64, or of float32 if it is one: that is precise enough."""
+    array = np.asarray(value)
+    if array.dtype != np.float32:
+        return _checks.real_array(array, "The diagonal").reshape(-1)
+    _checks.real_array([array.min(initial=0), array.max(initial=0)], "The diagonal")
+    return np.ascontiguousarray(array).reshape(-1)
+
+
 def _from_matrix(matrix: Any, symmetric: bool) -> tuple[Operator, np.ndarray | None, int]:
     """The operator, diagonal and order of an array, a sparse matrix or a LinearOperator."""
     if scipy.sparse.issparse(matrix):
@@ -98,9 +107,10 @@ class Problem:
             diagonal = own if diagonal is None else diagonal
         self._aop = aop
         if diagonal is not None:
-            diagonal = _checks.real_array(diagonal, "The diagonal")
+            diagonal = _diagonal(diagonal)
             n = diagonal.size if n is None else n
-            diagonal = vector(diagonal, "The diagonal", n)
+            if diagonal.size != n:
+                raise ValueError(f"The diagonal has {diagonal.size} elements; expected {n}.")
         self.diagonal: np.ndarray | None = diagonal
 
         self._guesses, self._peeked = _vectors(x0), []

@@ -44,8 +44,8 @@ class Davidson(lib.StreamObject):
         tol_residual: the largest norm of a converged residual. None: sqrt(tol).
         max_cycle: the most cycles.
         max_space: the trial vectors kept before a restart; each further root adds four.
-        thick_restart: without compression and with a diagonal, a restart keeps half the subspace
-            and needs no product. Slow solves then take fewer cycles, in half as much memory again.
+        thick_restart: with a diagonal, a restart keeps the last cycle's and some higher Ritz
+            vectors too, and needs no product. Slow solves then take fewer cycles, in more memory.
         lindep: a vector with less than this share of its squared norm outside the basis is dropped.
         level_shift: added to the denominators of a diagonal preconditioner.
         max_memory: MB for the solver's vectors. Stored vectors beyond it go to a scratch file.
@@ -127,7 +127,8 @@ class Davidson(lib.StreamObject):
             x0: a guess, an iterable of guesses, or a function that returns either. Missing ones
                 are made up. Those beyond `nroots` become guard roots, which are refined until they
                 lie clearly above the last wanted root.
-            precond: the operator's diagonal, exact or not, or a function (residual, e, vector).
+            precond: the operator's diagonal, exact or not, or a function (residual, e, vector). A
+                float32 diagonal is used as it is.
             nroots: the number of roots.
             diagonal: the diagonal, if `precond` is a function. It makes the products smaller.
             dot: an inner product in which the operator is symmetric.
@@ -141,7 +142,8 @@ class Davidson(lib.StreamObject):
                 place, as by solving a small block exactly.
             judge: gets the number k of a root, all Ritz values and the root's residual norm. True
                 takes the root as converged. False takes it as unwanted: it is not refined, and is
-                left out of the result. None leaves it to the tolerances.
+                left out of the result. None leaves it to the tolerances. A finished root is asked
+                about again only when its value moves, and in the last cycle.
         """
         hooks = Hooks(dot, reduce, project, pick, callback, None, refine, judge)
         return self._solve(aop, x0, precond, nroots, diagonal, hooks)

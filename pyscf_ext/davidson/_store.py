@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 from pyscf import lib
 
-from pyscf_ext.davidson._codec import kernels, threads_for
+from pyscf_ext.davidson._codec import kernels, threads_for, typed
 
 _SLAB_BYTES = 1 << 23  # of a scratch file, resident at a time
 _CALL_ELEMENTS = 1 << 29  # streamed between returns to Python, so that Ctrl-C is answered
@@ -130,4 +130,4 @@ class Store:
         """The kernel `residuals`, with this store as V and `products` as U."""
         stored = (self._records, products._records, self.packed)
         arguments = (*stored, coefs, diagonal, energies, poles, out)
-        return self._stream(kernels.residuals, arguments, products)
+        return self._stream(typed(kernels.residuals, diagonal), arguments, products)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg.lapack import dsyevd
 
-from pyscf_ext.davidson._codec import Accuracy, Reduce, kernels, pack, threads_for
+from pyscf_ext.davidson._codec import Accuracy, Reduce, kernels, pack, threads_for, typed
 from pyscf_ext.davidson._store import Ledger, Store
 
 # A vector with less than this share of its squared norm in the basis counts as orthogonal to it.
@@ -160,16 +160,20 @@ class Subspace:
         for j, row in enumerate(rows[: len(products)], first):
             self.h[j, :m] = self.h[:m, j] = row[:m]
 
-    def add_product(self, trial: np.ndarray, product: np.ndarray, accuracy: Accuracy) -> None:
-        """Round and append the next product. `trial` is overwritten and may be kept."""
+    def subtract_diagonal(self, trial: np.ndarray, product: np.ndarray) -> None:
+        """Overwrite the next trial vector with its U."""
         space, j = self.space, len(self.products)
         self._shifts.append(self.h[j, j])
-        threads = threads_for(4 * space.n)
-        kernels.subtract_diagonal(trial, product, space.diagonal, self._shifts[j], threads)
-        self.errors.append(space.keep(self.products, trial, accuracy))
+        kernel = typed(kernels.subtract_diagonal, space.diagonal)
+        kernel(trial, product, space.diagonal, self._shifts[j], threads_for(4 * space.n))
+
+    def add_product(self, u: np.ndarray, accuracy: Accuracy) -> None:
+        """Round and append what `subtract_diagonal` has left, which may be kept."""
+        space, j = self.space, len(self.products)
+        self.errors.append(space.keep(self.products, u, accuracy))
         if space.dot is not None and self.products.packed:
-            self.products.combine(-np.ones((1, 1)), [trial], keep=1.0, first=j)
-            self.errors[j] = space.norm(trial)
+            self.products.combine(-np.ones((1, 1)), [u], keep=1.0, first=j)
+            self.errors[j] = space.norm(u)
 
     def solve(self, m: int) -> tuple[np.ndarray, np.ndarray]:
         """Ritz values, and coefficients (roots, m), in the first `m` vectors."""
@@ -179,11 +183,14 @@ class Subspace:
             raise np.linalg.LinAlgError("The projected matrix could not be diagonalised.")
         return values, vectors.T @ whiten
 
-    def contracted(self, coefs: np.ndarray) -> tuple["Subspace", np.ndarray]:
+    def contracted(
+        self, coefs: np.ndarray, errors: Sequence[float], spread: float, batch: int
+    ) -> tuple["Subspace", np.ndarray]:
         """An orthonormal basis for the rows V c, with its products, and the rows in that basis.
 
-        The vectors must be plain and the diagonal known, so that nothing is lost. Rows that depend
-        on earlier ones add no vector.
+        The diagonal must be known. Rows that depend on earlier ones add no vector. Packing adds
+        about `errors` to the products: by rounding them, and by rounding their vectors, whose
+        error H - e multiplies by up to `spread`. `batch` vectors are formed at once.
         """
         m = coefs.shape[1]
         whiten = self._whiten[:m, :m]
@@ -193,14 +200,19 @@ class Subspace:
         if not kept.all():
             q = np.linalg.qr(rows[:, : kept.size][:, kept])[0]
         basis, new, count = np.ascontiguousarray(q.T @ whiten), Subspace(self.space), q.shape[1]
-        for old, store in ((self.trials, new.trials), (self.products, new.products)):
-            for row in basis:
-                old.combine(row[None], [x := np.empty(self.space.n)])
-                store.append(x)
+        inherited = abs(basis) @ self.errors
+        pairs = (self.trials, new.trials, spread), (self.products, new.products, 1.0)
+        for old, store, gain in pairs:
+            for first in range(0, count, batch):
+                xs = [np.empty(self.space.n) for _ in basis[first : first + batch]]
+                old.combine(basis[first : first + batch], xs)
+                for k in range(first, first + len(xs)):
+                    accuracy = Accuracy(errors[k] / gain)
+                    inherited[k] += gain * self.space.keep(store, xs.pop(0), accuracy)
         new.h, new._whiten = np.zeros((2, 2 * m, 2 * m))
         new.h[:count, :count] = basis @ self.h[:m, :m] @ basis.T
         new._whiten[:count, :count] = np.eye(count)
-        new.errors, new._shifts = [0.0] * count, [0.0] * count
+        new.errors, new._shifts = inherited.tolist(), [0.0] * count
         return new, rows.T @ q
 
     def vector(self, coefs: np.ndarray) -> np.ndarray:

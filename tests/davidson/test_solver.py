@@ -387,13 +387,33 @@ def test_a_bound_and_its_equation_number_are_one(name, alias):
     assert solvers[0].stats.stored_bytes != solvers[2].stats.stored_bytes
 
 
-def test_a_thick_restart_saves_products():
-    runs = [Davidson(None, max_space=6, thick_restart=thick) for thick in (False, True)]
+@pytest.mark.parametrize("compression", [None, "bitwise", "elementwise"])
+def test_a_thick_restart_saves_products(compression):
+    runs = [Davidson(compression, max_space=6, thick_restart=thick) for thick in (False, True)]
     for solver in runs:
-        converged, e, _ = solver.kernel(A, UNIT[:2], nroots=2)
+        converged, e, x = solver.kernel(A, UNIT[:2], nroots=2)
         assert converged.all() and solver.stats.restarts
         assert e == pytest.approx(np.linalg.eigvalsh(A)[:2], abs=1e-10)
+        residuals = np.linalg.norm(np.array(x) @ A - e[:, None] * x, axis=1)
+        assert (residuals <= solver.stats.residuals[-1] + 1e-12).all()
     assert runs[1].stats.products < runs[0].stats.products
+
+
+def test_a_float32_diagonal_is_precise_enough():
+    diagonal = A.diagonal().astype(np.float32)
+    converged, e, _ = Davidson().kernel(A, UNIT[0], diagonal)
+    assert converged.all() and e == pytest.approx(np.linalg.eigvalsh(A)[:1], abs=1e-11)
+    diagonal[3] = np.nan
+    with pytest.raises(ValueError, match="diagonal holds NaN"):
+        Davidson().kernel(A, UNIT[0], diagonal)
+
+
+def test_a_finished_root_rests_and_is_judged_again_at_the_end():
+    asked, (values, vectors), solver = [], np.linalg.eigh(A), Davidson()
+    judge = lambda k, values, norm: asked.append(k)  # noqa: E731
+    converged, e, _ = solver.kernel(A, [vectors[:, 0], UNIT[1]], nroots=2, judge=judge)
+    assert converged.all() and e == pytest.approx(values[:2], abs=1e-10)
+    assert asked[-1] == 0 and asked.count(0) < asked.count(1) == solver.stats.cycles
 
 
 def test_a_judge_drops_a_root_and_a_refined_step_is_taken():

@@ -68,7 +68,8 @@ def opposite_spin(
     for half, values in zip(halves, sums, strict=True):
         half.reshape(space.norb**2, -1)[links.pairs[used]] = values.T[used]
     both = halves[0] + halves[-1].transpose(1, 0, 3, 2)
-    np.einsum("rrpq->rpq", both)[:] *= 0.5
+    if bra is ket:
+        np.einsum("rrpq->rpq", both)[:] *= 0.5
     return both + both.transpose(2, 3, 0, 1) if parity else both.transpose(2, 3, 0, 1).copy()
 
 

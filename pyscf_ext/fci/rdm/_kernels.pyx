@@ -62,9 +62,12 @@ cdef void empty_pool(
 
 cdef void add_batch(
     const Plan *plan, Batch batch, double *total, double *bra, const int64_t *bras, int64_t left,
-    double *ket, const int64_t *kets, int64_t right, double *pool, int64_t *where
+    double *ket, const int64_t *kets, int64_t right, double *pool, int64_t *where, int64_t pages
 ) noexcept nogil:
-    """For packed vectors, with the places of their blocks and their irreps `left` and `right`."""
+    """For packed vectors, with the places of their blocks and their irreps `left` and `right`.
+
+    Only the first `pages` count.
+    """
     cdef int64_t used = 0, chunk, k, i, j, n_p, n_q, size
     cdef const Segment *segment
     cdef int64_t *known
@@ -74,7 +77,7 @@ cdef void add_batch(
             i, j = segment.irrep_i ^ left, segment.irrep_j ^ right
             n_p, n_q = children(batch, i), children(batch, j)
             size, known = PAGE * VLEN * n_p * n_q, where + 2 * (i * plan.npages + segment.page)
-            if size == 0:
+            if size == 0 or segment.page >= pages:
                 continue
             if known[0] < 0:
                 if 8 * (used + size) > plan.pool_bytes:
@@ -93,24 +96,24 @@ cdef void add_batch(
 
 cdef void density_batch(
     const Plan *plan, Batch batch, double *forth, double *back, double *bra, double *ket,
-    double *pool, int64_t *where
+    double *pool, int64_t *where, int64_t back_pages
 ) noexcept nogil:
     cdef int64_t left = plan.target.wfnsym, right = plan.source.wfnsym
     cdef int64_t kets[NIRREP]
     cdef int64_t bras[NIRREP]
     locate(batch, &plan.source, kets)
     locate(batch, &plan.target, bras)
-    move_rows(ket, batch, &plan.source, False)
+    move_rows(ket, plan, batch, &plan.source, False)
     if bra != ket:
-        move_rows(bra, batch, &plan.target, False)
-        add_batch(plan, batch, back, ket, kets, right, bra, bras, left, pool, where)
-    add_batch(plan, batch, forth, bra, bras, left, ket, kets, right, pool, where)
+        move_rows(bra, plan, batch, &plan.target, False)
+        add_batch(plan, batch, back, ket, kets, right, bra, bras, left, pool, where, back_pages)
+    add_batch(plan, batch, forth, bra, bras, left, ket, kets, right, pool, where, plan.npages)
 
 
 def opposite_spin(batches, links, bra, ket, bint half, const int64_t[::1] tasks, int threads):
     """result[0, pq, k] = <bra|E^alpha_pq E^beta_rs|ket> for rs = links.pairs[k], from `tasks`.
 
-    Unless `bra` is `ket`, result[1] has them exchanged.
+    Unless `bra` is `ket`, result[1] has them exchanged, for r != s only.
     """
     cdef Plan plan = make_plan(batches, links, ket, bra, half)
     cdef double[:, ::1] kets = buffers(&plan, &plan.source, tasks, threads, float)
@@ -118,6 +121,7 @@ def opposite_spin(batches, links, bra, ket, bint half, const int64_t[::1] tasks,
     cdef int64_t t, k, last = bra is not ket
     if last:
         bras = buffers(&plan, &plan.target, tasks, threads, float)
+    cdef int64_t back_pages = np.count_nonzero(links.pairs[::PAGE] % (plan.norb + 1))
     cdef double[:, ::1] pool = aligned_rows(threads, plan.pool_bytes // 8, float)
     cdef int64_t[:, ::1] where = np.full((threads, 2 * NIRREP * plan.npages + 8), -1, np.int64)
     result = np.zeros((threads, last + 1, plan.norb * plan.norb, plan.npages * PAGE))
@@ -126,7 +130,7 @@ def opposite_spin(batches, links, bra, ket, bint half, const int64_t[::1] tasks,
         k = t
         while k < tasks.shape[0]:
             density_batch(&plan, batch_of(&plan, tasks[k]), &sums[t, 0, 0, 0], &sums[t, last, 0, 0],
-                          &bras[t, 0], &kets[t, 0], &pool[t, 0], &where[t, 0])
+                          &bras[t, 0], &kets[t, 0], &pool[t, 0], &where[t, 0], back_pages)
             k = k + threads
     return result.sum(axis=0) if threads > 1 else result[0]
 

@@ -10,62 +10,88 @@
 #else
 #define TILE_COLUMNS 3
 #endif
-#define LINK_RUN 20 /* links whose rows stay in the first-level cache between tiles */
+#define LINK_RUN 32 /* links whose rows stay in the first-level cache between tiles */
 
-/* Calls body(m, n) with m = min(rows, TILE_ROWS) and n = min(columns, TILE_COLUMNS) as constants. */
+/* The length of the next tile, such that the last one is not short. */
+ALWAYS_INLINE int64_t next_length(int64_t left, int64_t most)
+{
+    return left >= 2 * most ? most : left > most ? (left + 1) / 2 : left;
+}
+
+/* Calls body(rows, columns) with constants. Four columns need TILE_COLUMNS = 4, or fewer rows. */
 #define BY_COLUMNS(body, m, columns)                                                               \
-    ((columns) >= TILE_COLUMNS ? body(m, TILE_COLUMNS)                                             \
-     : (columns) == 3          ? body(m, 3)                                                        \
-     : (columns) == 2          ? body(m, 2)                                                        \
-                               : body(m, 1))
+    ((columns) == 4 && m * 4 <= TILE_ROWS * TILE_COLUMNS ? body(m, 4)                              \
+     : (columns) == 3                                    ? body(m, 3)                              \
+     : (columns) == 2                                    ? body(m, 2)                              \
+                                                         : body(m, 1))
 #define BY_SHAPE(body, rows, columns)                                                              \
-    ((rows) >= 4   ? BY_COLUMNS(body, 4, columns)                                                  \
+    ((rows) == 4   ? BY_COLUMNS(body, 4, columns)                                                  \
      : (rows) == 3 ? BY_COLUMNS(body, 3, columns)                                                  \
      : (rows) == 2 ? BY_COLUMNS(body, 2, columns)                                                  \
                    : BY_COLUMNS(body, 1, columns))
 
-ALWAYS_INLINE void link_outer_tile(int m, int n, vec *sum, const vec *bra, int64_t np,
-                                   const vec *ket, int64_t nq, const int32_t *links, int64_t count,
-                                   double factor, const vec *fetched, const int32_t *ahead,
-                                   int64_t length)
+/* The rows of a run's links: those before `negative` add, and the others subtract. */
+typedef struct {
+    const vec *rows[LINK_RUN][2];
+    int64_t negative, count;
+} Run;
+
+ALWAYS_INLINE void link_outer_tile(int m, int n, vec *sum, int64_t nq, const Run *run, int64_t p0,
+                                   int64_t q0, double scale)
 {
-    vec tile[TILE_ROWS][TILE_COLUMNS] = {0};
-    for (const int32_t *link = links; link < links + 3 * count; link += 3, ahead += 3) {
-        const vec *x = ROW(bra, link[0], np), *y = ROW(ket, link[1], nq);
-        const vec *next = ROW(fetched, *ahead, length);
-        UNROLLED for (int p = 0; p < m; p++) {
-            if (p * sizeof(vec) % 64 == 0)
-                __builtin_prefetch(next + p);
-            UNROLLED for (int q = 0; q < n; q++) tile[p][q] += x[p] * y[q];
+    vec tile[4][4] = {0};
+    int64_t k = 0;
+    UNROLLED for (int negative = 0; negative < 2; negative++)
+        for (int64_t stop = negative ? run->count : run->negative; k < stop; k++) {
+            /* The shorter side stays in registers. */
+            const vec *few = m < n ? run->rows[k][0] + p0 : run->rows[k][1] + q0;
+            const vec *many = m < n ? run->rows[k][1] + q0 : run->rows[k][0] + p0;
+            vec held[4];
+            OPAQUE(few);
+            OPAQUE(many);
+            UNROLLED for (int i = 0; i < (m < n ? m : n); i++) {
+                held[i] = few[i];
+                IN_REGISTER(held[i]);
+            }
+            UNROLLED for (int j = 0; j < (m < n ? n : m); j++) {
+                vec value = many[j];
+                IN_REGISTER(value);
+                UNROLLED for (int i = 0; i < (m < n ? m : n); i++) {
+                    vec *element = m < n ? &tile[i][j] : &tile[j][i];
+                    *element += (negative ? -value : value) * held[i];
+                }
+            }
         }
-    }
     UNROLLED for (int p = 0; p < m; p++) {
-        vec *row = ROW(sum, p, nq);
-        UNROLLED for (int q = 0; q < n; q++) row[q] += factor * tile[p][q];
+        vec *row = ROW(sum + q0, p0 + p, nq);
+        UNROLLED for (int q = 0; q < n; q++) row[q] += scale * tile[p][q];
     }
 }
 
 /* sums[code / 2][p][q] += +-scale bra[I][p] ket[J][q] over the links (I, J, code), lane by lane.
-   Links of one code are consecutive, and an odd one has the sign -1. */
-KERNEL void link_outer(double *sums, const double *bra_, int64_t np, const double *ket_, int64_t nq,
+   The links are sorted by their codes, and an odd one has the sign -1. */
+KERNEL void link_outer(double *sums, const double *bra, int64_t np, const double *ket, int64_t nq,
                        const int32_t *links, int64_t count, double scale)
 {
-    const vec *bra = (const vec *)bra_, *ket = (const vec *)ket_;
-    for (int64_t n; count > 0; count -= n, links += 3 * n) {
-        for (n = 1; n < count && n < LINK_RUN && links[3 * n + 2] == links[2];)
-            n++;
-        vec *sum = (vec *)sums + (links[2] >> 1) * np * nq;
-        double factor = links[2] & 1 ? -scale : scale;
-        for (int64_t p = 0; p < np; p += TILE_ROWS)
-            for (int64_t q = 0; q < nq; q += TILE_COLUMNS) {
-                /* The first tiles of a row fetch the next run's bra, and the others its ket. */
-                int side = q > 0;
-#define BODY(m_, n_)                                                                               \
-    link_outer_tile(m_, n_, sum + p * nq + q, bra + p, np, ket + q, nq, links, n, factor,          \
-                    (side ? ket : bra) + p, links + 3 * n + side, side ? nq : np)
-                BY_SHAPE(BODY, np - p, nq - q);
+    Run run;
+    for (const int32_t *end = links + 3 * count; links < end;) {
+        int64_t pair = links[2] >> 1, k = 0, negative = 0;
+        for (; k < LINK_RUN && links < end && links[2] >> 1 == pair; k++, links += 3) {
+            run.rows[k][0] = (const vec *)bra + links[0] * np;
+            run.rows[k][1] = (const vec *)ket + links[1] * nq;
+            negative += ~links[2] & 1;
+        }
+        run.negative = negative, run.count = k;
+        vec *sum = (vec *)sums + pair * np * nq;
+        for (int64_t p = 0, m; p < np; p += m) {
+            m = next_length(np - p, TILE_ROWS);
+            for (int64_t q = 0, n; q < nq; q += n) {
+                n = next_length(nq - q, m < TILE_ROWS ? 4 : TILE_COLUMNS);
+#define BODY(m, n) link_outer_tile(m, n, sum, nq, &run, p, q, scale)
+                BY_SHAPE(BODY, m, n);
 #undef BODY
             }
+        }
     }
 }
 
@@ -85,7 +111,7 @@ ALWAYS_INLINE void family_outer_tile(int m, int n, double *sum, int64_t stride, 
                                      int64_t width)
 {
     vec tile[TILE_ROWS * TILE_ROWS] = {0}, totals[TILE_ROWS * TILE_ROWS / VLEN];
-    const vec *x[TILE_ROWS], *y[TILE_COLUMNS];
+    const vec *x[4], *y[4];
     UNROLLED for (int i = 0; i < m; i++) x[i] = ROW(bra, left[3 * i], width);
     UNROLLED for (int j = 0; j < n; j++) y[j] = ROW(ket, right[3 * j], width);
     for (int64_t c = 0; c < width; c++)
@@ -108,14 +134,17 @@ KERNEL void family_outer(double *sum, int64_t stride, const double *bra, const i
                          int64_t nleft, const double *ket, const int32_t *right, int64_t nright,
                          int64_t width, int lower)
 {
-    for (int64_t i = 0; i < nleft; i += TILE_ROWS) {
-        int64_t stop = lower && i + TILE_ROWS < nright ? i + TILE_ROWS : nright;
-        for (int64_t j = 0; j < stop; j += TILE_COLUMNS)
+    for (int64_t i = 0, m; i < nleft; i += m) {
+        m = next_length(nleft - i, TILE_ROWS);
+        int64_t stop = lower && i + m < nright ? i + m : nright;
+        for (int64_t j = 0, n; j < stop; j += n) {
+            n = next_length(stop - j, TILE_COLUMNS);
 #define BODY(m, n)                                                                                 \
     family_outer_tile(m, n, sum, stride, (const vec *)bra, left + 3 * i, (const vec *)ket,         \
                       right + 3 * j, width / VLEN)
-            BY_SHAPE(BODY, nleft - i, stop - j);
+            BY_SHAPE(BODY, m, n);
 #undef BODY
+        }
     }
 }
 

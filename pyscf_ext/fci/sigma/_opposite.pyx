@@ -21,6 +21,7 @@ from pyscf_ext.fci.space.batches cimport (
     batch_of,
     buffers,
     children,
+    first_columns,
     locate,
     make_plan,
     move_element,
@@ -99,16 +100,24 @@ cdef bint sigma_batch(
     cdef int64_t pool_length = plan.pool_bytes // sizeof(floating), used = 0
     cdef int64_t chunk, k, i, j, n_p, n_q, size
     cdef int64_t blocks[NIRREP]
-    cdef int64_t length = locate(batch, &plan.source, blocks) * lanes
+    cdef int64_t first[NIRREP]
+    cdef int64_t length[NIRREP]
     cdef floating *pool = scratch + 2 * plan.nslots * lanes
     cdef const Segment *segment
     cdef int64_t *known
-    cdef bint swap
-    move_rows(source, batch, &plan.source, False)
-    if is_zero(source, length):
+    cdef bint swap, empty = True
+    locate(batch, &plan.source, blocks)
+    first_columns(plan, batch, &plan.source, first)
+    move_rows(source, plan, batch, &plan.source, False)
+    for i in range(NIRREP):  # from columns to the elements in use
+        length[i] = (plan.source.layout[3 * i + 2] - first[i]) * children(batch, i) * lanes
+        first[i] = (blocks[i] + first[i] * children(batch, i)) * lanes
+        empty = empty and is_zero(source + first[i], length[i])
+    if empty:
         return False
     memset(where, 255, plan.npages * NIRREP * sizeof(int64_t))
-    memset(target, 0, length * sizeof(floating))
+    for i in range(NIRREP):
+        memset(target + first[i], 0, length[i] * sizeof(floating))
     for chunk in range(batch.chunk if plan.half else plan.nchunks - 1, -1, -1):
         for k in range(plan.chunk_start[chunk], plan.chunk_start[chunk + 1]):
             segment = plan.segments + k
@@ -140,8 +149,9 @@ cdef bint sigma_batch(
                     plan.links + 3 * segment.start, swap, segment.stop - segment.start,
                 )
         if plan.half and chunk == batch.chunk:  # the batch's own chunk is its own mirror image
-            for k in range(length):
-                target[k] *= <floating>0.5
+            for i in range(NIRREP):
+                for k in range(first[i], first[i] + length[i]):
+                    target[k] *= <floating>0.5
     return True
 
 
@@ -204,5 +214,5 @@ def sigma(
             if earlier[place, k] >= 0:
                 wait_for_flag(&added[earlier[place, k]])
         if adds:
-            move_rows(&outputs[t, 0], batch_of(&plan, order[place]), &plan.target, True)
+            move_rows(&outputs[t, 0], &plan, batch_of(&plan, order[place]), &plan.target, True)
         raise_flag(&added[place])

@@ -5,6 +5,7 @@ The split is that of Gan et al., J. Chem. Phys. 119, 47 (2003), equations 5 and 
 
 from collections.abc import Sequence
 from functools import lru_cache
+from math import comb
 
 import numpy as np
 
@@ -16,12 +17,18 @@ from pyscf_ext.fci.space._space import WHOLE, Rows, Share, Space, Tile, share_of
 
 _opposite = load_kernel("pyscf_ext.fci.sigma._opposite")
 _same = load_kernel("pyscf_ext.fci.sigma._same")
+_stored = load_kernel("pyscf_ext.fci.sigma._stored")
 _vectors = load_kernel("pyscf_ext.fci.space._vectors")
 
 # Tuned on (12e,12o) and (14e,14o), with 32 kB and 1 MB in the first two levels of cache.
 PANEL_ROW_BYTES = 256
 PANEL_BYTES = 16 << 20
 TILE_BYTES = 16_000  # of the integral blocks that neighbouring links share
+# Tuned on the same with AVX2 and 32 kB, which is where a stored same-spin matrix has been timed.
+STORED_COLUMNS = 64
+STORED_ELEMENTS = 6e6  # at most
+STORED_SPECTATORS = 200  # at least; fewer do not repay building it
+STORED_GAIN = 1.3  # at least, in multiplications
 CALL_WORK = 1e9  # vector multiplications of a thread between returns to Python: under a second
 
 
@@ -108,6 +115,34 @@ def same_work(cuts: np.ndarray, families: _tables.Families) -> float:
     return float(cuts[:, 3] @ cuts[:, 4]) * families.largest * families.each
 
 
+def _row_elements(space: Space, spin: int) -> int:
+    """The most elements in a row of the stored same-spin matrix; 0 if families are faster."""
+    n, empty = space.nelec[spin], space.norb - space.nelec[spin]
+    elements, whole = n * empty + comb(n, 2) * comb(empty, 2), space.whole
+    worth = (
+        _opposite.vector_bytes <= 32
+        and whole.longest[1 - spin] >= STORED_SPECTATORS
+        and comb(n, 2) * comb(empty + 2, 2) >= STORED_GAIN * elements
+        and whole.dense_shape[spin] * elements <= STORED_ELEMENTS
+    )
+    return elements * worth
+
+
+def _stored_matrix(space: Space, spin: int, matrix: np.ndarray) -> tuple[np.ndarray, ...] | None:
+    """What `_same.sigma` takes as `stored`, if that is faster."""
+    if not (elements := _row_elements(space, spin)):
+        return None
+    strings = space.beta if spin else space.alpha
+    blocks = np.array([
+        (irrep, members.size, first, min(STORED_COLUMNS, members.size - first))
+        for irrep, members in enumerate(strings.members)
+        for first in range(0, members.size, STORED_COLUMNS)
+    ], np.int64)  # fmt: skip
+    build = _stored.build["double" if matrix.itemsize == 8 else "float"]
+    family = _tables.families(strings, 2)
+    return blocks, *build(matrix, family, blocks, STORED_COLUMNS * elements, space.threads)
+
+
 def one_electron_product(h: tuple[np.ndarray, ...], space: Space, c: np.ndarray) -> np.ndarray:
     """sum h_pq E_pq c for the alpha and beta matrices `h`."""
     out = np.zeros(space.size)
@@ -124,6 +159,8 @@ def work_bytes(space: Space) -> int:
     norb, total = space.norb, 10 * 8 * space.norb**4
     for n, count in set(zip(space.nelec, space.dense_shape, strict=True)):
         total += count * (40 * n * n + 80 * n * (norb - n + 2))  # while they are being sorted
+    for spin in (0, 1):
+        total += 11 * space.dense_shape[spin] * _row_elements(space, spin)
     longest = max(space.longest)
     packed_rows = (norb - space.nelec[0] + 1) * longest * _opposite.vector_bytes
     panel = min(longest * PANEL_ROW_BYTES, max(PANEL_BYTES, longest * 2 * _opposite.vector_bytes))
@@ -144,6 +181,7 @@ class Operator:
         self.integrals = integrals
         self.space = space
         self._arrays: dict[tuple, np.ndarray] = {}
+        self._same_spin: dict[tuple, tuple] = {}
         self._diagonals: dict[bool, tuple[np.ndarray, ...]] = {}
 
     def _diagonal_terms(self, averaged: bool) -> tuple[np.ndarray, ...]:
@@ -229,9 +267,11 @@ class Operator:
         if not strings.n or not piece.size:
             return
         key = (0 if self.integrals.restricted else spin, strings.n, single)
-        if key not in self._arrays:
-            self._arrays[key] = self._same_spin_matrix(spin).astype("f4" if single else "f8")
-        matrix = self._arrays[key]
+        if key not in self._same_spin:
+            self._same_spin = {k: kept for k, kept in self._same_spin.items() if k[2] == single}
+            matrix = self._same_spin_matrix(spin).astype("f4" if single else "f8")
+            self._same_spin[key] = matrix, _stored_matrix(self.space, spin, matrix)
+        matrix, stored = self._same_spin[key]
         cuts = panels(piece, spin, panel_width(piece, spin, matrix.itemsize))
         cuts = cuts[share_of(len(cuts), tasks)]
         weighted = None
@@ -243,7 +283,7 @@ class Operator:
         family = _tables.families(strings, min(2, strings.n))
         kernel = _same.sigma["float" if single else "double"]
         for some in in_calls(cuts, same_work(cuts, family), piece.threads):
-            kernel(matrix, family, some, spin, c, out, piece.threads, weighted)
+            kernel(matrix, family, some, spin, c, out, piece.threads, weighted, stored)
 
     def add_opposite_spin(
         self,

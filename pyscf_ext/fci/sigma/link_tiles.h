@@ -27,6 +27,24 @@ ALWAYS_INLINE const VEC *NAME(triangle_row)(int n, int p, VEC *t, const VEC *x, 
     return v;
 }
 
+ALWAYS_INLINE void NAME(paired_link)(int n, REAL sign, VEC *out_i, VEC *out_j, const VEC *in_i,
+                                     const VEC *in_j, const VEC *v, const VEC *next_i,
+                                     const VEC *next_j)
+{
+    VEC x[STRIP], t[STRIP];
+    UNROLLED for (int q = 0; q < n; q++) {
+        x[q] = in_i[q] + sign * in_j[q];
+        IN_REGISTER(x[q]);
+    }
+    UNROLLED for (int p = 0; p < n; p++) {
+        if ((!SEPARATE_ADDERS || n < 6) && p * sizeof(VEC) % 64 == 0)
+            __builtin_prefetch(next_i + p), __builtin_prefetch(next_j + p);
+        v = NAME(triangle_row)(n, p, t, x, v);
+        out_i[p] += t[p];
+        out_j[p] += sign * t[p];
+    }
+}
+
 ALWAYS_INLINE void NAME(paired)(int n, VEC *out, const VEC *in, const VEC *blocks,
                                 const int32_t *links, int64_t count)
 {
@@ -35,19 +53,12 @@ ALWAYS_INLINE void NAME(paired)(int n, VEC *out, const VEC *in, const VEC *block
         const VEC *in_i = ROW(in, links[0], n), *in_j = ROW(in, links[1], n);
         const VEC *v = ROW(blocks, links[2] >> 1, n * (n + 1) / 2);
         const VEC *next_i = ROW(in, links[3 * ahead], n), *next_j = ROW(in, links[3 * ahead + 1], n);
-        VEC *out_i = ROW(out, links[0], n), *out_j = ROW(out, links[1], n), x[STRIP], t[STRIP];
-        REAL sign = NAME(signs)[links[2] & 1];
-        UNROLLED for (int q = 0; q < n; q++) {
-            x[q] = in_i[q] + sign * in_j[q];
-            IN_REGISTER(x[q]);
-        }
-        UNROLLED for (int p = 0; p < n; p++) {
-            if (p * sizeof(VEC) % 64 == 0)
-                __builtin_prefetch(next_i + p), __builtin_prefetch(next_j + p);
-            v = NAME(triangle_row)(n, p, t, x, v);
-            out_i[p] += t[p];
-            out_j[p] += sign * t[p];
-        }
+        VEC *out_i = ROW(out, links[0], n), *out_j = ROW(out, links[1], n);
+#define LINK(sign) NAME(paired_link)(n, sign, out_i, out_j, in_i, in_j, v, next_i, next_j)
+        !SEPARATE_ADDERS || n < 6 ? LINK(NAME(signs)[links[2] & 1])
+        : links[2] & 1            ? LINK(-1)
+                                  : LINK(1);
+#undef LINK
     }
 }
 

@@ -5,6 +5,8 @@
 #include "../space/rows.h"
 
 #define ROW_TILE 6 /* rows of a family taken at once */
+#define STORED_TILE 8 /* vectors of a row of a stored matrix: two units, four cycles each */
+#define WEIGHTED_TILE 4 /* vectors whose weights stay in the first-level cache */
 #if VECTOR_BYTES == 64 || defined(__aarch64__) /* 32 registers */
 #define COLUMN_TILE 4 /* vectors of each of those rows */
 #define STRIP 10      /* the most orbitals whose inputs and sums stay in registers */
@@ -15,13 +17,9 @@
 #define UP_TO_STRIP(f) f(1) f(2) f(3) f(4) f(5) f(6) f(7) f(8)
 #endif
 
-/* Keeps an unrolled loop in the order written. GCC would otherwise load a value once for each use,
-   or postpone sums until it has to spill their operands. */
-#if defined(__AVX2__) && (VECTOR_BYTES == 32 || defined(__AVX512F__))
-#define IN_REGISTER(value) __asm__ volatile("" : "+v"(value))
-#else
-#define IN_REGISTER(value)
-#endif
+/* On AMD Zen, additions have units of their own: a branch on a link's sign is then cheaper than
+   multiplying by it, and prefetching costs more than it saves. */
+#define SEPARATE_ADDERS (VECTOR_BYTES == 32)
 
 #define REAL double
 #define VEC vec
@@ -44,6 +42,7 @@
 #define apply_paired(out, ...) BY_TYPE(apply_paired, out)(out, __VA_ARGS__)
 #define apply_crossed(out, ...) BY_TYPE(apply_crossed, out)(out, __VA_ARGS__)
 #define apply_weighted(out, ...) BY_TYPE(apply_weighted, out)(out, __VA_ARGS__)
+#define apply_stored(out, ...) BY_TYPE(apply_stored, out)(out, __VA_ARGS__)
 #define apply_family(out, ...) BY_TYPE(apply_family, out)(out, __VA_ARGS__)
 
 #endif

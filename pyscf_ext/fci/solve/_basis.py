@@ -40,6 +40,8 @@ class Basis:
     single_precision = True
     """Whether `product` is faster with `single`."""
 
+    diagonal_type: type = np.float64
+
     def __init__(self, operator: Operator) -> None:
         self.operator, self.space = operator, operator.space
         self.size = self.space.size
@@ -49,13 +51,13 @@ class Basis:
         return self.space.tiles
 
     def work_length(self, single: bool) -> int:
-        """The float64 elements that a product needs, with its result and while that is packed."""
-        return 2 * self.size
+        """The float64 elements that a product needs, with its result."""
+        return self.size
 
     @cached_property
     def diagonal(self) -> np.ndarray:
         """For the preconditioner. Averaged over spins, it keeps a state's spin pure."""
-        return self.make_diagonal()
+        return self.make_diagonal().astype(self.diagonal_type, copy=False)
 
     def make_diagonal(self) -> np.ndarray:
         return self.operator.diagonal(None, self.tiles, averaged=self.operator.integrals.restricted)
@@ -167,7 +169,7 @@ class CustomBasis(Basis):
         self.contract = contract
 
     def work_length(self, single: bool) -> int:
-        return 2 * self.size + 3 * math.prod(self.space.dense_shape)
+        return self.size + 3 * math.prod(self.space.dense_shape)
 
     def product(self, x: np.ndarray, single: bool = False) -> np.ndarray:
         return self.space.from_dense(np.asarray(self.contract(self.space.to_dense(x))))

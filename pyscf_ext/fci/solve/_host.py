@@ -20,6 +20,7 @@ from pyscf_ext.fci.space._space import BlockedVector, Vector
 
 SINGLE_PRECISION_SIZE = 50_000  # smaller spaces gain less than the final check costs
 SINGLE_PRECISION_NOISE = 1e-6  # bounds the error of a product, relative to the largest integral
+PACKING_ROOM = 0.4  # of a vector, beyond the product's own: for a record and its draft
 MATRICES = 9  # of the order of a small space, alive while it is diagonalised
 
 
@@ -106,7 +107,8 @@ class Host:
         """The basis that holds the states of a parity. In a small space, one holds both."""
         sign = parity if self.space.size >= _parity.WORTHWHILE_SIZE else 0
         if sign not in self._bases:
-            self._bases[sign] = self.make_basis(sign)
+            self._bases[sign] = basis = self.make_basis(sign)
+            basis.diagonal_type = np.float32 if self.uses_single(basis) else np.float64
         return self._bases[sign]
 
     def bases(self) -> list[Basis]:
@@ -132,11 +134,13 @@ class Host:
 
     def _needed(self, basis: Basis, single: bool, project: bool, held: int) -> float:
         """The MB of an iteration whose subspace is on disk, beside `held` other vectors."""
-        work = basis.work_length(single)
+        work: float = basis.work_length(single)
         if project:
             whole = basis.space.size * (4 if self.problem.momentum else 0)
             work = basis.work_length(False) + basis.size + whole
-        length = (1 + held) * basis.size + max(work + basis.size, self.problem.nroots * basis.size)
+        work = max(work, (1 + PACKING_ROOM) * basis.size)
+        kept = (np.dtype(basis.diagonal_type).itemsize / 8 + held) * basis.size
+        length = kept + max(work + basis.size, self.problem.nroots * basis.size)
         return _sigma.work_bytes(self.space) / 1e6 + 8e-6 * length
 
     def spare_memory(self, basis: Basis, single: bool, project: bool, held: int) -> float:
@@ -152,7 +156,7 @@ class Host:
         project = bool(problem.momentum) or problem.has_lower_spins(bool(basis.sign))
         roots = _sigma.work_bytes(self.space) / 1e6 + 8e-6 * nroots * basis.size
         needed = max(
-            self._needed(basis, single, project, nroots),
+            self._needed(basis, single, project, nroots if nroots > 1 else 0),  # one can be parked
             roots + 8e-6 * basis.work_length(False),
             roots + self.result_bytes() / 1e6,
         )

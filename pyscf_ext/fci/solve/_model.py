@@ -197,7 +197,7 @@ class Block:
         It is taken at the pole, or at `ceiling` if that is lower.
         """
         index = self.window.index
-        gaps = self.basis.diagonal[index] - pole
+        gaps = self.basis.diagonal[index].astype(float) - pole
         residual = self.window.coefficients(step[index] * np.where(abs(gaps) > 1e-8, gaps, 1e-8))
         c = np.zeros(residual.size)
         for energies, vectors in self._spectrum:

@@ -6,12 +6,15 @@ random vector, which has a part in every spin and symmetry whatever the orbitals
 it either becomes a root or shows that none is missing.
 """
 
+import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import IO
 
 import numpy as np
+from pyscf import lib
 
 from pyscf_ext.fci.solve._basis import RUN, Basis
 from pyscf_ext.fci.solve._host import Host
@@ -39,6 +42,7 @@ class Found:
         self.host, self.iterations = host, iterations
         self.roots: list[Root] = []
         self.waiting: dict[Basis, list[Vector]] = {}  # of ci0, in bases not yet iterated
+        self._parked: IO[bytes] | None = None  # holds the only root's vector
 
     @property
     def limit(self) -> float:
@@ -63,11 +67,35 @@ class Found:
         given = self.waiting.pop(basis, [])
 
         def starts() -> Iterator[np.ndarray]:
-            yield from (root.vector for root in self.within(basis))
+            yield from (self._vector(root) for root in self.within(basis))
             yield from (self.host.from_user(basis, vector) for vector in given)
             yield from (make() for make in more)
 
         return Task(basis, starts, count, len(self.roots), partial(self.save, basis))
+
+    def converge(self, task: Task, known: int = 0) -> list[Root]:
+        """`Iterations.converge`. If memory is short, a single root waits in a scratch file."""
+        host, basis = self.host, task.basis
+        project = task.project or bool(self.iterations.constraints(basis))
+        if (
+            len(self.roots) != 1
+            or host.spare_memory(basis, host.uses_single(basis), project, 1) > 0
+        ):
+            return self.iterations.converge(task, known)
+        root = self.roots[0]
+        with tempfile.TemporaryFile(dir=lib.param.TMPDIR) as self._parked:
+            self._parked.write(root.vector.data)
+            root.vector, task.held = np.zeros(0), 0
+            roots = self.iterations.converge(task, known)
+            root.vector = self._vector(root)
+        self._parked = None
+        return roots
+
+    def _vector(self, root: Root) -> np.ndarray:
+        if self._parked is None:
+            return root.vector
+        self._parked.seek(0)
+        return np.fromfile(self._parked)
 
     def save(
         self, basis: Basis | None, energies: Sequence[float], vectors: Sequence[np.ndarray]
@@ -78,7 +106,7 @@ class Found:
         count = min(len(energies), max(0, host.problem.nroots - len(others) - len(waiting)))
 
         def unpacked() -> Iterator[np.ndarray]:
-            yield from (root.basis.unpack(root.vector) for root in others)
+            yield from (root.basis.unpack(self._vector(root)) for root in others)
             yield from (basis.unpack(vectors[k]) for k in range(count) if basis)
             yield from (where.unpack(host.from_user(where, vector)) for where, vector in waiting)
 
@@ -198,7 +226,7 @@ class Search:
         task.patience = PROBE_PATIENCE if odds else 1
         highest = min(found.limit, block.energies[:count].max(initial=-np.inf))
         task.project = sector.project or block.has_rival(highest + self._largest_pull)
-        roots = found.iterations.converge(task, len(known))
+        roots = found.converge(task, len(known))
         sector.project = task.project
         if not odds:
             unsure = [root.energy - GUARD_MARGIN * root.residual for root in roots[wanted:]]

@@ -151,7 +151,7 @@ class Solve:
                     del found.waiting[basis]
                     found.replace(basis, [Root(basis, *state) for state in reached])
                     continue
-            found.replace(basis, self.iterations.converge(found.task(basis, [], count)))
+            found.replace(basis, found.converge(found.task(basis, [], count)))
 
     def _exact(self, count: int) -> States:
         """The lowest wanted states of the whole matrix."""

@@ -63,7 +63,8 @@ def _parents(spin: Strings) -> _Parents:
     irrep = strings(tuple(spin.orbsym.tolist()), spin.n - 1).irrep
     # Parents with equally many children in each irrep fill the vector lanes without padding.
     counts = [(spin.irrep[child] == g).sum(axis=1) for g in range(NIRREP)]
-    order = np.lexsort([*counts, irrep])
+    # The first parents are the highest, whose children are the last columns only.
+    order = np.lexsort([-np.arange(irrep.size), *counts, irrep])
     irrep = irrep[order]
     size = SEGMENT_LINKS * spin.norb**2 / width**2 * (2 if spin.orbsym.any() or width > 12 else 1)
     size = MAX_LANES * max(1, round(size / MAX_LANES))
@@ -134,9 +135,9 @@ class Links(NamedTuple):
     """
 
     chunk_start: np.ndarray  # (nchunks + 1,)
-    segments: np.ndarray  # (nsegments, 5): irrep of I, irrep of J, page, start, stop
+    segments: np.ndarray  # (nsegments, 7): irrep of I, of J, page, start, stop, lowest I, lowest J
     columns: np.ndarray  # (nlinks, 3): I and J in their irreps; 2 * pair in the page + negative
-    pairs: np.ndarray  # (npages * PAGE,): r * norb + s, or -1 for padding
+    pairs: np.ndarray  # (npages * PAGE,): r * norb + s, or -1 for padding; r = s comes last
 
 
 def _pages(orbsym: np.ndarray, tile: tuple[int, int], diagonal: bool) -> tuple[np.ndarray, ...]:
@@ -144,7 +145,8 @@ def _pages(orbsym: np.ndarray, tile: tuple[int, int], diagonal: bool) -> tuple[n
     norb = len(orbsym)
     rank = np.tril(orbsym[:, None] == orbsym, -1).sum(axis=1)
     r, s = np.tril_indices(norb, 0 if diagonal or norb == 1 else -1)
-    keys = np.array([rank[s] // tile[1], rank[r] // tile[0], orbsym[s], orbsym[r] ^ orbsym[s]])
+    kind = np.where(r == s, NIRREP, orbsym[r] ^ orbsym[s])  # each has pages of its own
+    keys = np.array([rank[s] // tile[1], rank[r] // tile[0], orbsym[s], kind])
     order = np.lexsort(keys)
     flat, keys = (r * norb + s)[order], keys[:, order]
     padded = -(-np.bincount(keys[3]) // PAGE) * PAGE
@@ -195,5 +197,6 @@ def links(spin: Strings, tile: tuple[int, int] | None) -> Links:
         columns[: key.size, k] = values[order]
     start = np.flatnonzero(np.diff(key, prepend=-1))
     chunk, *described = np.unravel_index(key[start], dims)
-    segments = np.column_stack([*described, start, np.append(start, key.size)[1:]])
+    lowest = np.minimum.reduceat(columns[: key.size, :2], start) if key.size else columns[:0, :2]
+    segments = np.column_stack([*described, start, np.append(start, key.size)[1:], lowest])
     return Links(np.searchsorted(chunk, np.arange(dims[0] + 1)), segments, columns, pairs)

@@ -33,7 +33,7 @@ cdef struct Batch:
     int64_t chunk
 
 cdef struct Segment:
-    int64_t irrep_i, irrep_j, page, start, stop
+    int64_t irrep_i, irrep_j, page, start, stop, lowest_i, lowest_j
 
 cdef struct Plan:
     const int32_t *start
@@ -107,19 +107,36 @@ cdef inline object buffers(
     return aligned_rows(threads, length * plan.lanes, dtype)
 
 
-cdef inline void move_rows(
-    floating *buffer, Batch batch, const Rows *source, bint scatter
+cdef inline void first_columns(
+    const Plan *plan, Batch batch, const Rows *rows, int64_t *first
 ) noexcept nogil:
-    """Pack the rows of a batch, or add the packed rows back."""
+    """For the rows of each irrep, the first column that the links of a batch reach."""
+    cdef int64_t i, j, k
+    cdef const Segment *segment
+    for i in range(NIRREP):
+        first[i] = rows.layout[3 * i + 2] if plan.half else 0
+    for k in range(plan.chunk_start[batch.chunk + 1] if plan.half else 0):
+        segment = plan.segments + k
+        i, j = segment.irrep_i ^ rows.wfnsym, segment.irrep_j ^ rows.wfnsym
+        first[i] = min(first[i], segment.lowest_i)
+        first[j] = min(first[j], segment.lowest_j)
+
+
+cdef inline void move_rows(
+    floating *buffer, const Plan *plan, Batch batch, const Rows *source, bint scatter
+) noexcept nogil:
+    """Pack the rows of a batch from `first_columns` on, or add the packed rows back."""
     cdef int64_t lanes = VECTOR_BYTES // sizeof(floating), itemsize = source.vector.itemsize
     cdef int64_t irrep, width, columns, first, last, q, lane
     cdef const int32_t *slot
     cdef floating *packed
     cdef char *rows[MAX_LANES]
     cdef int64_t blocks[NIRREP]
+    cdef int64_t firsts[NIRREP]
     locate(batch, source, blocks)
+    first_columns(plan, batch, source, firsts)
     for irrep in range(NIRREP):
-        width, columns, first = children(batch, irrep), source.layout[3 * irrep + 2], 0
+        width, columns, first = children(batch, irrep), source.layout[3 * irrep + 2], firsts[irrep]
         while first < columns:
             last = first + COLUMN_RUN if first + COLUMN_RUN + lanes <= columns else columns
             for q in range(width):

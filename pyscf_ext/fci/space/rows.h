@@ -19,6 +19,14 @@
         row_;                                                                                      \
     })
 
+/* Keeps an unrolled loop in the order written. GCC would otherwise load a value once for each use,
+   or postpone sums until it has to spill their operands. */
+#if defined(__AVX2__) && (VECTOR_BYTES == 32 || defined(__AVX512F__))
+#define IN_REGISTER(value) __asm__ volatile("" : "+v"(value))
+#else
+#define IN_REGISTER(value)
+#endif
+
 /* The lanes that interleave the lower (h = 0) or the upper halves of two vectors of n lanes. */
 #define ZIP_1(k, n) k, k + n
 #define ZIP_2(k, n) ZIP_1(k, n), ZIP_1(k + 1, n)

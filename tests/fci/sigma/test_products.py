@@ -86,6 +86,16 @@ def test_any_symmetry_in_both_precisions_and_any_threads(data):
         assert_same(out, expected, tol)
 
 
+@pytest.mark.parametrize("nelec, orbsym, parity", [((5, 5), None, 1), ((5, 4), D2H + (3,), 0)])
+def test_stored_matrices_and_families_agree(nelec, orbsym, parity, monkeypatch):
+    eri, c = random_integrals(10, 0, orbsym)[1], random_vector(10, nelec, 1, orbsym, 0, parity)
+    expected = direct_spin1.contract_2e(eri, c, 10, nelec)
+    for elements in (0, 1e9):
+        monkeypatch.setattr(_sigma, "STORED_ELEMENTS", elements)
+        for labels in {orbsym, None}:  # without them, the forbidden elements are found to be zero
+            assert_same(solver_with(labels).contract_2e(eri, c, 10, nelec), expected)
+
+
 def test_threaded_sums_are_reproducible():
     eri, c = random_integrals(9)[1], random_vector(9, (4, 3))
     results = []

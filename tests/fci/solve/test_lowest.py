@@ -98,6 +98,12 @@ def test_no_miss_in_500_cases(first):
     assert not list(misses(range(first, first + 100)))
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("as_if_large")
+def test_no_miss_with_float32_products_and_packed_vectors():
+    assert not list(misses(range(96)))
+
+
 @pytest.mark.parametrize("options", [{}, FORCED[0]])
 def test_an_exact_guess_of_high_spin_does_not_hide_the_singlet(options):
     h, eri = kanamori(-0.03 * (1 - 0.15 * np.arange(4)))

@@ -20,7 +20,7 @@ from pyscf.lib.exceptions import PointGroupSymmetryError, WfnSymmetryError
 from pyscf.tools import fcidump
 
 from pyscf_ext import fci
-from pyscf_ext.fci.solve import _basis
+from pyscf_ext.fci.solve import _basis, _host
 
 O2 = "O 0 0 0; O 0 0 1.21"
 
@@ -376,6 +376,27 @@ def test_the_least_memory_accepted_is_enough(nelec, options):
     needed = int(re.findall(r"needs (\d+) MB", str(error.value))[0]) + 1
     assert traced_peak(lambda: solver.kernel(*system, max_memory=needed))[1] < needed
     assert np.all(solver.converged)
+
+
+def test_one_open_shell_root_needs_under_24_bytes_a_determinant():
+    with pytest.raises(MemoryError) as error:
+        quiet().kernel(*gapped_integrals(18), 18, (9, 8), max_memory=1)
+    needed = re.findall(r"needs ([\d,]+) MB", str(error.value))[0]
+    assert 1e6 * int(needed.replace(",", "")) < 24 * 48620 * 43758
+
+
+@pytest.mark.usefixtures("as_if_large")
+@pytest.mark.parametrize("nelec", [(3, 2), (3, 3)])
+def test_a_root_waits_on_disk_during_the_search(nelec, monkeypatch, tmp_path):
+    def spare_memory(self, basis, single, project, held):
+        return -1e9 if held else 100
+
+    monkeypatch.setattr(_host.Host, "spare_memory", spare_memory)
+    h, eri = models.hubbard(6)
+    solver = quiet(davidson_only=True, pspace_size=0, chkfile=tmp_path / "c.h5", chk_interval=0)
+    energy, c = solver.kernel(h, eri, 6, nelec)
+    close(energy, spectrum(h, eri, 6, nelec)[0][0])
+    assert solver.converged and models.residual(h, eri, 6, nelec, energy, c) < 1e-5
 
 
 def test_blocked_vectors_never_form_the_whole_array():

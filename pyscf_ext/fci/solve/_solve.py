@@ -14,7 +14,7 @@ from pyscf_ext.fci.solve._basis import Basis, Window
 from pyscf_ext.fci.solve._guess import Determinants
 from pyscf_ext.fci.solve._host import Host
 from pyscf_ext.fci.solve._iterate import Iterations, Root
-from pyscf_ext.fci.solve._model import GuessSpace, SmallSpace, States
+from pyscf_ext.fci.solve._model import Block, GuessSpace, SmallSpace, States
 from pyscf_ext.fci.solve._problem import Problem
 from pyscf_ext.fci.solve._progress import Progress
 from pyscf_ext.fci.solve._search import Found, Search
@@ -104,11 +104,13 @@ class Solve:
 
     def _find(self, given: list[Vector], resumed: bool) -> None:
         found, bases = self.found, self.host.bases()
-        present = self._sort(given)
+        present, search = self._sort(given), None
         followed = {basis: list(vectors) for basis, vectors in found.waiting.items()}
         if sum(map(len, followed.values())) >= self.problem.nroots:
             self.progress.level = logger.INFO if self.host.space.size > 1e6 else logger.DEBUG
-            self._follow()
+            # A checkpoint may be far from converged, and then repays a preconditioner.
+            search = self._plan(bases) if resumed and self.host.space.size > LARGEST_DENSE else None
+            self._follow({s.block.basis: s.block for s in search.sectors} if search else {})
             if not found.converged or (not resumed and self._follows_last_search()):
                 return
             if not resumed and self._resembles(followed):
@@ -117,7 +119,7 @@ class Solve:
                 bases = present
                 if len(present) == len(followed):
                     self._keep_spin()
-        self._search(bases)
+        self._search(bases, search)
 
     def _sort(self, given: list[Vector]) -> list[Basis]:
         """Let each vector wait for the basis that holds most of it. Returns all that hold any."""
@@ -136,7 +138,7 @@ class Solve:
                 host.log.info("A vector of ci0 has no part in the wanted states, and is not used.")
         return [basis for basis in host.bases() if basis in present]
 
-    def _follow(self) -> None:
+    def _follow(self, blocks: dict[Basis, Block]) -> None:
         """The roots that ci0 leads to."""
         host, found, nroots = self.host, self.found, self.problem.nroots
         for basis in list(found.waiting):
@@ -151,7 +153,9 @@ class Solve:
                     del found.waiting[basis]
                     found.replace(basis, [Root(basis, *state) for state in reached])
                     continue
-            found.replace(basis, found.converge(found.task(basis, [], count)))
+            task = found.task(basis, [], count)
+            task.block = blocks.get(basis)
+            found.replace(basis, found.converge(task))
 
     def _exact(self, count: int) -> States:
         """The lowest wanted states of the whole matrix."""
@@ -242,12 +246,12 @@ class Solve:
             return Search(self.found, self._guess_space(affordable), bases)
         return search
 
-    def _search(self, bases: list[Basis]) -> None:
+    def _search(self, bases: list[Basis], planned: Search | None) -> None:
         """Complete the roots to the lowest in these bases."""
         found, size = self.found, self.host.space.size
         if self._may_diagonalise(DETERMINANTS_PER_ROOT * self.problem.nroots):
             return self._diagonalise(bases)
-        search = self._plan(bases)
+        search = planned or self._plan(bases)
         self._searched = search.model.determinants
         if not found.roots:
             search.start()

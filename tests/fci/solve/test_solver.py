@@ -348,6 +348,16 @@ def test_a_version_1_checkpoint_opens(tmp_path):
     close(solver.kernel(h, eri, 6, 6)[0], spectrum(h, eri, 6, (3, 3))[0][0])
 
 
+@pytest.mark.parametrize("options", [{}, {"singlet": True, "nroots": 2}])
+def test_an_unconverged_checkpoint_resumes_with_the_guess_space(options, tmp_path):
+    system = (*active_space(mean_field(models.WATER, "6-31g"), 9, 8)[:2], 9, 8)
+    cold, solver = quiet(**options), quiet(chkfile=tmp_path / "c.h5", **options)
+    solver.kernel(*system, max_cycle=3)
+    assert not np.any(solver.converged)
+    close(solver.kernel(*system)[0], cold.kernel(*system)[0])
+    assert np.all(solver.converged) and solver.stats.products < cold.stats.products
+
+
 def traced_peak(work):
     tracemalloc.start()
     try:

@@ -5,6 +5,7 @@
 """
 
 import multiprocessing
+import os
 import re
 import tempfile
 import time
@@ -13,9 +14,9 @@ from pathlib import Path
 
 import numpy as np
 from _common import in_fresh_process, main, peak_bytes, report, table, timed
-from pyscf import ao2mo, gto, scf
+from pyscf import ao2mo, gto, lib, mcscf, scf
 
-from pyscf_ext import fci
+from pyscf_ext import fci, samples
 
 
 def nitrogen(basis="6-31g"):
@@ -64,10 +65,14 @@ def solve_water(basis, path, max_memory, interval):
     return mf.e_tot, energy, c.data.size, solver.stats, idle
 
 
+def children_seconds():
+    return sum(os.times()[2:4])
+
+
 def water(basis, max_memory, interval, published=None):
     """A first process is killed once it has written a checkpoint, and a second carries on."""
     with tempfile.TemporaryDirectory() as folder:
-        arguments, start = (basis, Path(folder, "water.h5"), max_memory, interval), time.time()
+        arguments, start = (basis, Path(folder, "c.h5"), max_memory, interval), children_seconds()
         first = multiprocessing.get_context("spawn").Process(target=solve_water, args=arguments)
         first.start()
         while first.is_alive() and not arguments[1].exists():
@@ -77,28 +82,61 @@ def water(basis, max_memory, interval, published=None):
         first_peak = re.findall(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else [0]
         first.kill()
         first.join()
-        killed = time.time() - start
+        killed = children_seconds() - start
         (rhf, energy, size, stats, idle), peak = in_fresh_process(solve_water, *arguments)
-        seconds, peak = time.time() - start, max(peak, 1024 * int(first_peak[0]))
+        seconds, peak = children_seconds() - start, max(peak, 1024 * int(first_peak[0]))
     known = [f" (published: {value})" for value in published] if published else ["", ""]
     rows = [
         ["Determinants", f"{size:,}"],
         ["RHF energy, hartree", f"{rhf:.6f}{known[0]}"],
         ["Full CI energy, hartree", f"{energy:.8f}{known[1]}"],
         ["Residual", f"{stats.residuals[-1][0]:.1e}"],
-        ["Time of both processes, s", f"**{seconds:.0f}** (one run)"],
-        ["Killed after, s", f"{killed:.0f}"],
+        ["Processor seconds of both processes", f"**{seconds:.0f}** (one run)"],
+        ["Of these, before the kill", f"{killed:.0f}"],
         ["Products after resuming", stats.products],
-        ["Seconds for each, in float32", f"{stats.operator_seconds / (stats.products - 1):.2f}"],
         ["Subspace at its largest, MB", f"{stats.peak_bytes / 1e6:.0f}"],
+        ["Of this in a scratch file, MB", f"{stats.disk_bytes / 1e6:.0f}"],
         ["Peak memory, GB", f"**{peak / 1e9:.2f}**"],
         ["Above that before the solve, bytes a determinant", f"**{(peak - idle) / size:.1f}**"],
     ]
     report(
         f"Full CI: water in {basis}, killed and resumed",
         "All ten electrons in C2v, at 1.84345 bohr and 110.565 degrees, with `conv_tol = 1e-8` and"
-        f" `max_memory = {max_memory}`.",
+        f" `max_memory = {max_memory}`. Processor seconds add up over the threads; other work may"
+        " have run meanwhile, and lengthened them.",
         table(["Quantity", "Value"], rows),
+    )
+
+
+def solve_cation(n, megabytes):
+    mol = gto.M(atom=samples.geometry("methanol"), basis="6-31g", charge=1, spin=1, verbose=0)
+    mc = mcscf.CASCI(scf.RHF(mol).run(), n, n)
+    system, solver = (mc.get_h1eff()[0], mc.get_h2eff(), n, n), fci.FCISolver()
+    if megabytes is None:
+        try:
+            solver.kernel(*system, max_memory=1)
+        except MemoryError as error:
+            megabytes = int(re.findall(r"needs ([\d,]+) MB", str(error))[0].replace(",", "")) + 1
+    idle = 1e6 * lib.current_memory()[0]
+    energy, c = solver.kernel(*system, tol=1e-8, max_memory=megabytes)
+    assert solver.converged
+    return megabytes, energy, c.size, solver.stats, idle
+
+
+def doublet(n=15):
+    """Without Ms = 0 to halve the vectors: with room to spare, and with the least accepted."""
+    rows = []
+    for limit in (4000, None):
+        (megabytes, energy, size, stats, idle), peak = in_fresh_process(solve_cation, n, limit)
+        each = (1e6 * megabytes, peak - idle, stats.peak_bytes, stats.disk_bytes)
+        rows.append([*(f"{x / size:.1f}" for x in each), stats.products, f"{energy:.8f}"])
+    header = ["Allowed", "Peak", "Subspace", "Of this in a scratch file", "Products", "Energy"]
+    report(
+        "Full CI: memory of a doublet",
+        f"The cation of methanol, ({n}e,{n}o), has {size:,} determinants; `conv_tol = 1e-8`. Memory"
+        " is in bytes a determinant, above that before the solve. The second limit is the least"
+        " that the solver accepts.",
+        table(header, rows),
     )
 
 
@@ -106,5 +144,6 @@ if __name__ == "__main__":
     main(
         small_water=partial(water, "6-31G*", 4000, 5),
         water=partial(water, "cc-pVDZ", 10_900, 240, (-76.024039, "-76.241860")),
+        doublet=doublet,
         nitrogen=nitrogen,
     )

@@ -1,6 +1,7 @@
 """Full CI beside PySCF's fastest solver for the same states: products, densities and cold solves.
 
-The cases whose names end in 14 take PySCF many minutes.
+The cases whose names end in 14 take PySCF many minutes. On AMD Zen, set OPENBLAS_CORETYPE=Haswell:
+the OpenBLAS in PySCF's wheel would otherwise take SSE kernels, and less than half its speed.
 """
 
 from functools import partial
@@ -49,11 +50,11 @@ def product_case(norb, nelec, singlet=False):
     return label, "contract_2e", direct_spin0 if singlet else direct_spin1, arguments
 
 
-def sigma(n, once=()):
+def sigma(n):
     half = n // 2
     cases = [product_case(n, (half, half)), product_case(n, (half, half), True)]
-    cases += [product_case(n, (half, half - 1))] * (not once)
-    compare_methods(f"Full CI: sigma in {n} orbitals", "In float64.", cases, once)
+    cases += [product_case(n, (half, half - 1))] * (n == 12)
+    compare_methods(f"Full CI: sigma in {n} orbitals", "In float64.", cases)
 
 
 def many_orbitals():
@@ -124,7 +125,7 @@ def solve_peer(system, peer, nroots):
     return np.atleast_1d(solver.kernel(*system)[0]), len(calls)
 
 
-def cold(title, n, kinds):
+def cold(title, n, kinds, once):
     rows, headlines = [], []
     for kind in kinds:
         (label, _, _, nroots), system = molecules(n)[kind], active_space(kind, n)
@@ -134,7 +135,7 @@ def cold(title, n, kinds):
             "ours": partial(solve_ours, system, singlet, nroots),
             "peer": partial(solve_peer, system, peer, nroots),
         }
-        ours, theirs = alternate(works, once=["peer"]).values()
+        ours, theirs = alternate(works, once=once).values()
         excess = theirs.result[0] - ours.result[0]
         work = f"{label}, ({sum(system[3])}e,{n}o)"
         rows.append([
@@ -147,7 +148,8 @@ def cold(title, n, kinds):
         f"Full CI: {title} in {n} orbitals",
         "`kernel` without a guess, to `conv_tol = 1e-10`, in canonical RHF or ROHF orbitals of"
         " 6-31G (the polyene's pi orbitals: STO-3G), without point-group symmetry. Our products"
-        " include the search for lower roots and the check in float64.",
+        " include the search for lower roots and the check in float64. Where PySCF's energy is"
+        " clearly higher, it has missed a state.",
         table([*header, "PySCF's energy minus ours"], rows),
         headlines=headlines,
     )
@@ -181,18 +183,19 @@ def small():
 if __name__ == "__main__":
     SOLVES = {
         "ordinary": ("cold solves of ordinary molecules", ["singlet", "doublet", "triplet"]),
-        "correlated": ("cold solves with strong correlation", ["stretched", "iron"]),
+        "stretched": ("a cold solve of a stretched bond", ["stretched"]),
+        "iron": ("a cold solve of an iron complex", ["iron"]),
         "excited": ("a cold solve for three singlets", ["polyene"]),
     }
     main(
         sigma12=partial(sigma, 12),
-        sigma14=partial(sigma, 14, ["peer"]),
+        sigma14=partial(sigma, 14),
         many_orbitals=many_orbitals,
         density12=partial(density, 12),
         density14=partial(density, 14, ["peer"]),
         small=small,
         **{
-            f"{name}{n}": partial(cold, title, n, kinds)
+            f"{name}{n}": partial(cold, title, n, kinds, ["peer"] * (n > 12 or name == "excited"))
             for n in (12, 14)
             for name, (title, kinds) in SOLVES.items()
         },

@@ -22,7 +22,7 @@ def compare(n):
     mc = reference(n)
     theirs = copy.copy(mc).set(fcisolver=direct_spin1.FCI(mc.mol))
     works = {"ours": fci.NEVPT(mc).kernel, "PySCF": lambda: mrpt.NEVPT(theirs).kernel()}
-    ours, peer = alternate(works, once=["PySCF"]).values()
+    ours, peer = alternate(works, once=["PySCF"] * (n > 10)).values()
     space = f"({n}e,{n}o)"
     row = [
         space,
@@ -46,15 +46,16 @@ def energy(n):
 
 def large_run():
     mc = reference(14)
-    start = time.perf_counter()
-    return fci.NEVPT(mc).kernel(), time.perf_counter() - start
+    start = time.process_time()
+    return fci.NEVPT(mc).kernel(), time.process_time() - start
 
 
 def large():
     (correction, seconds), peak = in_fresh_process(large_run)
     report(
         "Full CI: NEVPT2 of 14 orbitals",
-        f"Methanol in cc-pVDZ, (14e,14o), one run: {seconds:.0f} s for {correction:.9f} hartree."
+        f"Methanol in cc-pVDZ, (14e,14o), one run: {correction:.9f} hartree in {seconds:.0f}"
+        " processor seconds, which other work may have lengthened."
         f" The process, its CASCI included, peaks at {peak / 1e9:.1f} GB.",
     )
 

@@ -111,7 +111,7 @@ class NDDOHamiltonian(DensityMatrixHamiltonian):
         focks, blocks = list(potentials["density"]), potentials["blocks"]
         for spin, fock in enumerate(focks):
             self.scatter(fock, shared + blocks[spin] / self.occupancy)
-        return focks, float(offset)
+        return [self.basis.stored(fock)[0] for fock in focks], float(offset)
 
     def derivatives(
         self, state: State, dms: Sequence[Matrix], edms: Sequence[Matrix] | None

@@ -158,7 +158,7 @@ class NDDO(CrystalMethod):
         own = [
             terms.OneCentre(atoms),
             terms.Coulomb(whole, coulomb, accuracy=self.conv_tol),
-            terms.Offsite(atoms, basis, overlap, coulomb),
+            terms.Offsite(atoms, basis, overlap, coulomb, accuracy=self.conv_tol),
             *self._corrections(whole, geometry.dimension > 0),
         ]
         every = own + self._shared_terms(geometry)

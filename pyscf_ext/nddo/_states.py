@@ -60,10 +60,18 @@ class DensityMatrixHamiltonian(Hamiltonian):
         basis = self.basis
         return np.zeros((basis.nao,) * 2) if basis.dense else basis.zeros(self._no_pairs)
 
+    @cached_property
+    def _bonded(self) -> BlockMatrix:
+        return self.basis.zeros(self._near)
+
+    def _readable(self, dm: Matrix) -> Matrix:
+        """`dm`; or if reading would unpack it, a copy of its blocks on atoms and across bonds."""
+        return dm.restricted(self._bonded).unpacked() if getattr(dm, "packed", None) else dm
+
     def _onsite_part(self, dm: Matrix) -> np.ndarray:
         if self.basis.dense:
             return dm.take(self._within_atom)
-        places = self.basis.locate(dm, self._no_pairs)
+        places = self.basis.locate(self._readable(dm), self._no_pairs)
         return _take(places.data, places.onsite[self.atoms.atom], self._within_atom)
 
     def gather(self, state: Sequence[Matrix]) -> np.ndarray:
@@ -85,7 +93,7 @@ class DensityMatrixHamiltonian(Hamiltonian):
         if self.basis.dense and self.basis.nao <= _SMALL:
             return np.concatenate(state, axis=None)
         parts, (pair, within) = [], self._across
-        for dm in state:
+        for dm in map(self._readable, state):
             places = self.basis.locate(dm, self._near)
             parts += [self._onsite_part(dm), _take(places.data, places.upper[pair], within)]
         return np.concatenate(parts)

@@ -16,6 +16,10 @@ from pyscf_ext.semiempirical.terms import Derivatives, Term
 _pairs = load_kernel("pyscf_ext.nddo.integrals._pairs")
 
 _ATOMS_PER_THREAD = 24  # tuned on alkanes: with fewer, waking a thread takes longer than its work
+# Where the density has no block, one of the resonance acts in second order. So it is faint below
+# this times the root of a potential's tolerance: a tenth of where a draft's orbitals are cut.
+_FAINT = 0.03
+_EARLY = 0.01  # a tolerance above this part of the accuracy is that of a draft
 
 
 def threads_for(natm: int) -> int:
@@ -42,6 +46,9 @@ class Offsite(Term):
     not multiplied by the occupancy. In a cell, resonance is summed over all images. Exchange goes
     to the nearest one alone, as the Γ-point density matrix cannot tell images of an atom apart.
 
+    Args:
+        accuracy: that of the converged density. Well before then, faint resonance is left out.
+
     Attributes:
         edge: after `linearise`, the size of the exchange energy of atoms that are about half a
             cell apart, in hartree. It shows how far the density is from having died out.
@@ -52,9 +59,14 @@ class Offsite(Term):
     edge = 0.0
 
     def __init__(
-        self, atoms: Atoms, basis: Basis, overlap_taper: Taper | None, exchange_taper: Taper | None
+        self,
+        atoms: Atoms,
+        basis: Basis,
+        overlap_taper: Taper | None,
+        exchange_taper: Taper | None,
+        accuracy: float,
     ) -> None:
-        self.atoms, self.basis, self.taper = atoms, basis, exchange_taper
+        self.atoms, self.basis, self.taper, self.accuracy = atoms, basis, exchange_taper, accuracy
         self.tables = bond_tables(atoms.elements, overlap_taper)
 
     def prepare(self) -> None:
@@ -80,15 +92,29 @@ class Offsite(Term):
         )
         if not basis.dense:
             self._resonant = basis.zeros(basis.pairs(geometry, tables.cutoffs, species))
+            self._strengths: np.ndarray | None = None
 
-    def _widened(self, dm: Matrix) -> Matrix:
+    def _strong(self, least: float) -> Matrix:
+        """Zeros, in the blocks whose resonance is above `least` or that lie on the diagonal."""
+        zeros = self._resonant
+        if self._strengths is None:
+            core = zeros.copy()
+            self._sum.fock(self.basis.storage(core), core.data)
+            self._strengths = core.block_norms().astype(np.float32)
+            self._strengths[zeros.block_rows() == zeros.indices] = np.inf
+        return zeros.select(self._strengths > least)
+
+    def _widened(self, dm: Matrix, least: float = 0.0) -> Matrix:
         """The matrix, or a copy that also holds the blocks that resonance reaches."""
-        return np.ascontiguousarray(dm) if self.basis.dense else dm.add(self._resonant)
+        if self.basis.dense:
+            return np.ascontiguousarray(dm)
+        return dm.add(self._strong(least) if least else self._resonant)
 
     def linearise(self, q: Sequence[Matrix]) -> tuple[float, list[Matrix]]:  # type: ignore[override]
         basis, focks, offset, edge = self.basis, [], 0.0, 0.0
         share = self._share / len(q)
-        for dm in map(self._widened, q):
+        least = _FAINT * self.tolerance**0.5 * (self.tolerance > _EARLY * self.accuracy)
+        for dm in (self._widened(own, least) for own in q):
             focks.append(np.empty_like(dm) if basis.dense else dm)
             exchange, repulsion, own = self._sum.fock(basis.storage(dm), basis.values(focks[-1]))
             offset += share * (exchange + repulsion)
@@ -112,7 +138,7 @@ class Offsite(Term):
         gradient, virial, share = np.zeros((natm, 3)), np.zeros((3, 3)), 2 * self._share / len(q)
         for dm_in, dm in zip(q, q_out, strict=True):
             x = self._widened(dm_in)
-            p = np.ascontiguousarray(dm) if basis.dense else dm.restricted(x)
+            p = np.ascontiguousarray(dm) if basis.dense else dm.restricted(x).unpacked()
             own, own_virial = self._sum.derivatives(basis.storage(x), basis.values(p))
             gradient += share * own.reshape(-1, natm, 3).sum(axis=0)
             virial += share * own_virial

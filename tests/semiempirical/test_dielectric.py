@@ -9,7 +9,10 @@ from scipy.integrate import quad
 from scipy.spatial.distance import cdist
 
 from pyscf_ext import dftb, nddo, samples
-from pyscf_ext.semiempirical.terms import GeneralisedBorn, _born
+from pyscf_ext.geometry import Geometry
+from pyscf_ext.semiempirical.electrostatics import _coulomb
+from pyscf_ext.semiempirical.matrices import Domain
+from pyscf_ext.semiempirical.terms import GeneralisedBorn, Sites, _born, _born_tiles
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "data/surroundings.json").read_text("utf-8"))
 BOHR = 0.52917721092
@@ -58,7 +61,7 @@ def test_a_long_molecule_with_and_without_the_stored_matrix(monkeypatch):
     r2, product = cdist(*[mol.atom_coords()] * 2) ** 2, np.outer(*[term.born_radii] * 2)
     expected = (1 / 78.4 - 1) / np.sqrt(r2 + product * np.exp(-r2 / (4 * product)))
     np.testing.assert_allclose(term.kernel(q), expected, atol=1e-13)
-    monkeypatch.setattr(_born, "_PAIRS_PER_CALL", 1000)
+    monkeypatch.setattr(_born, "_STORED", 0)
     term = bound(GeneralisedBorn(78.4), mol)
     np.testing.assert_allclose(term.potential(q), expected @ q, atol=1e-12)
     moved = [
@@ -66,6 +69,46 @@ def test_a_long_molecule_with_and_without_the_stored_matrix(monkeypatch):
     ]
     ahead, behind = (bound(GeneralisedBorn(78.4), one).energy(q) for one in moved)
     assert np.vdot(term.derivatives(q, q)[0], shift) == pytest.approx((ahead - behind) / 2e-5, 1e-7)
+
+
+def split_everything(monkeypatch):
+    monkeypatch.setattr(_born, "_STORED", 0)
+    for name, value in ("_SPLIT_SCREENING", 0), ("_SPLIT_INTERACTION", 0), ("_POINTS", np.inf):
+        monkeypatch.setattr(_born_tiles, name, value)
+
+
+def test_near_pairs_and_meshes_give_the_sums_over_all_pairs(monkeypatch):
+    rng = np.random.default_rng(1)
+    pieces = [(samples.geometry("ala10"), 0), (samples.water_droplet(60), 30), (WATER, 75)]
+    coords = [np.array([x for _, x in atoms]) for atoms, _ in pieces]
+    coords = [x - x.mean(axis=0) + (at, 0, 0) for x, (_, at) in zip(coords, pieces, strict=True)]
+    numbers = np.array([gto.charge(symbol) for atoms, _ in pieces for symbol, _ in atoms])
+    sites = Sites(Geometry(numbers, np.vstack(coords) / BOHR), Domain())
+    q, q_out = rng.uniform(-0.5, 0.5, (2, len(numbers)))
+    whole = GeneralisedBorn(78.4).at(sites)
+    r2, product = cdist(*[sites.geometry.coords] * 2) ** 2, np.outer(*[whole.born_radii] * 2)
+    expected = (1 / 78.4 - 1) / np.sqrt(r2 + product * np.exp(-r2 / (4 * product))) @ q
+    split_everything(monkeypatch)
+    monkeypatch.setattr(_coulomb, "_SITE_COST", -np.inf)
+    split = GeneralisedBorn(78.4).at(sites)
+    assert split._screening._terms and split._interaction._coulomb[0]._near
+    assert np.abs(1 / split.born_radii - 1 / whole.born_radii).max() < 3e-10
+    errors = []
+    for split.tolerance in 1e-2, 1e-4, 1e-6, 1e-8:
+        errors.append(np.abs(split.potential(q) - expected).max())
+        assert errors[-1] < split.tolerance
+    assert errors[0] > 1e3 * errors[-1]
+    assert np.abs(split.derivatives(q, q_out)[0] - whole.derivatives(q, q_out)[0]).max() < 3e-9
+
+
+@pytest.mark.parametrize("method", [dftb.DFTB, nddo.NDDO])
+def test_a_whole_calculation_with_split_sums(monkeypatch, method):
+    mol = molecule(samples.water_droplet(12))
+    exact = method(mol).run(dielectric=78.4, conv_tol=1e-9)
+    split_everything(monkeypatch)
+    mf = method(mol, solver="local").run(dielectric=78.4, conv_tol=1e-7)
+    assert mf.converged and mf.e_tot == pytest.approx(exact.e_tot, abs=1e-8)
+    assert np.abs(mf.Gradients().kernel() - exact.Gradients().kernel()).max() < 2e-7
 
 
 def test_bad_input():

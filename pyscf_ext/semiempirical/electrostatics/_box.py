@@ -1,9 +1,11 @@
 """The smooth part of the Coulomb interaction in reciprocal space, for any periodicity."""
 
+from collections.abc import Callable
+from functools import cached_property
 from math import log, pi
 
 import numpy as np
-from scipy import special
+from scipy import interpolate, special
 
 _TAIL = 4.8  # times 1 / alpha: the Gaussian exp(-(alpha r)^2) has then fallen to 1e-10
 _I = np.eye(3)
@@ -120,6 +122,39 @@ class Band(Box):
 
     def weights(self, k: np.ndarray) -> np.ndarray:
         return super().weights(k) - self._smoother.weights(k)
+
+
+class RadialBox(Box):
+    """A box for any function of distance in a cluster that is as smooth as erf(alpha r) / r.
+
+    Args:
+        coords: (n, 3) in bohr, the sites.
+        function: of distances in bohr. It is faded out beyond the extent of the sites.
+        alpha: in 1 / bohr.
+    """
+
+    def __init__(
+        self, coords: np.ndarray, function: Callable[[np.ndarray], np.ndarray], alpha: float
+    ) -> None:
+        super().__init__(coords, np.zeros((0, 3)), alpha)
+        self._function = function
+
+    @cached_property
+    def _transform(self) -> interpolate.BSpline:
+        """The weights as a function of |k|. The midpoint rule is exact for so smooth a one."""
+        alpha, end = self.alpha, self._range + _TAIL / self.alpha
+        step = 0.1 / alpha
+        r = np.arange(step / 2, end, step)
+        shells = 4 * pi * r**2 * step * self._function(r) * special.erfc(alpha * (r - self._range))
+        k = np.arange(0, 2.5 * _TAIL * alpha, 0.1 / end)
+        values = [np.sinc(np.outer(part, r / pi)) @ shells for part in np.array_split(k, 16)]
+        return interpolate.make_interp_spline(k, np.concatenate(values) / (2 * self.volume), 5)
+
+    def weights(self, k: np.ndarray) -> np.ndarray:
+        lengths = np.sqrt(np.einsum("ij,ij->i", k, k))
+        inside, weights = lengths < self._transform.t[-1], np.zeros(len(k))
+        weights[inside] = self._transform(lengths[inside])
+        return weights
 
 
 def cluster_boxes(coords: np.ndarray, alpha: float) -> list[Box]:

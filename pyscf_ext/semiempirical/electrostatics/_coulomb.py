@@ -1,5 +1,6 @@
 """The Coulomb interaction of point charges, untruncated: a direct sum, or Ewald's."""
 
+from copy import copy
 from dataclasses import replace
 from functools import cache
 from importlib import import_module
@@ -108,9 +109,43 @@ def long_range(geometry: Geometry, domain: Domain, ewald_tol: float | None = Non
 
 
 @cache
+def _remainder_table() -> Piecewise:
+    return Piecewise.fit(lambda r: [remainder(r)], REMAINDER_CUTOFF)
+
+
+class WholeCoulomb:
+    """`long_range` together with its remainder, summed over the ranks of an undivided `domain`."""
+
+    def __init__(self, geometry: Geometry, domain: Domain) -> None:
+        self._far, self._near, self._domain = long_range(geometry, domain), None, domain
+        if self._far.leaves_remainder:
+            tables, species = (
+                RadialTables([[_remainder_table()]]),
+                np.zeros(geometry.natm, np.int32),
+            )
+            self._near = PairMatrix(tables, species, domain.pairs(geometry, REMAINDER_CUTOFF))
+
+    def __copy__(self) -> "WholeCoulomb":
+        """Shares the meshes and the pairs, but not the memory of the last charges."""
+        other = object.__new__(WholeCoulomb)
+        vars(other).update(vars(self), _far=copy(self._far))
+        return other
+
+    def potential(self, q: np.ndarray, tolerance: float = 0.0) -> np.ndarray:
+        """As `CoulombSum.potential`."""
+        near = 0.0 if self._near is None else self._near.products(q, q)[0]
+        return self._domain.sum(self._far.potential(q, tolerance) + near)
+
+    def gradient(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
+        """As `CoulombSum.gradient`."""
+        near = 0.0 if self._near is None else self._near.gradient(p, q)
+        return self._domain.sum(np.ascontiguousarray(self._far.gradient(p, q) + near))
+
+
+@cache
 def _remainder_tables() -> RadialTables:
     """Species 0 is an atom and 1 a point charge; only unlike pairs have a range."""
-    table = Piecewise.fit(lambda r: [remainder(r)], REMAINDER_CUTOFF)
+    table = _remainder_table()
     unused = table._replace(cutoff=0.0)
     return RadialTables([[unused, table], [table, unused]])
 

@@ -1,6 +1,6 @@
 """Smooth particle-mesh Ewald (Essmann et al., J. Chem. Phys. 103, 8577 (1995))."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from math import pi
 
@@ -9,7 +9,7 @@ import scipy.fft
 import scipy.special
 
 from pyscf_ext._native import load_kernel, num_threads
-from pyscf_ext.semiempirical.electrostatics._box import Box, cluster_boxes
+from pyscf_ext.semiempirical.electrostatics._box import Box, RadialBox, cluster_boxes
 from pyscf_ext.semiempirical.electrostatics._running import RunningSum
 from pyscf_ext.semiempirical.matrices import Domain
 
@@ -126,6 +126,15 @@ class Mesh:
             weights[:, axis] = self.slopes[part, axis]
         return _longrange.gather(self.corner[part], weights, mesh, num_threads())
 
+    def forces(self, spectrum: np.ndarray, target: np.ndarray, part: slice) -> np.ndarray:
+        """The gradient (n, 3) of the `target` charges at `order[part]` in the potential of
+        `spectrum`, which is used up."""
+        values, mine = self.potential(spectrum), self.order[part]
+        along_mesh = np.zeros((len(target), 3))
+        for axis in range(3):
+            along_mesh[mine, axis] = target[mine] * self.gather(values, part, axis)
+        return along_mesh @ self.to_mesh.T
+
     def cell_virial(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """`Box.cell_virial` of the interaction of the charges with these two spectra."""
         counts = np.where(2 * np.arange(left.shape[2]) % self.shape[2], 2.0, 1.0)
@@ -134,6 +143,42 @@ class Mesh:
             power = (left[planes] * right[planes].conj()).real * counts / splines
             virial += self.box.cell_virial(k, power.ravel())
         return virial
+
+
+class SmoothSum:
+    """V_i = sum_j q_j function(r_ij) in a cluster, with j = i; the arguments are `RadialBox`'s.
+
+    Attributes:
+        points: the size of its mesh, which is made on the first use.
+    """
+
+    def __init__(
+        self,
+        coords: np.ndarray,
+        function: Callable[[np.ndarray], np.ndarray],
+        alpha: float,
+        coarseness: float,
+    ) -> None:
+        self._arguments = RadialBox(coords, function, alpha), coords, coarseness
+        self.points = self._arguments[0].volume * (alpha / (coarseness * _SPACING)) ** 3
+
+    @cached_property
+    def _mesh(self) -> Mesh:
+        return Mesh(*self._arguments)
+
+    def potential(self, q: np.ndarray) -> np.ndarray:
+        """V (n,) of the sources `q` (n,)."""
+        mesh, result = self._mesh, np.empty(len(q))
+        result[mesh.order] = mesh.gather(
+            mesh.potential(mesh.transform(mesh.spread(q))), slice(None)
+        )
+        return result
+
+    def gradient(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
+        """The derivative (n, 3) of p . V[q]."""
+        mesh = self._mesh
+        first, second = (mesh.transform(mesh.spread(source)) for source in (p, q))
+        return mesh.forces(first, q, slice(None)) + mesh.forces(second, p, slice(None))
 
 
 def cluster_points(coords: np.ndarray) -> float:
@@ -181,7 +226,7 @@ class MeshEwald(RunningSum):
         gradient = np.zeros((len(q), 3))
         for mesh in self._meshes():
             for source, target in (p, q), (q, p):
-                gradient += self._forces(mesh, mesh.transform(mesh.spread(source)), target)
+                gradient += mesh.forces(mesh.transform(mesh.spread(source)), target, self._part)
         return gradient
 
     def derivatives(self, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -191,13 +236,6 @@ class MeshEwald(RunningSum):
         (mesh,) = self._meshes()
         spectra = [mesh.transform(mesh.spread(x)) for x in (p, q)]
         virial = mesh.cell_virial(*spectra) / self._ranks
-        gradient = self._forces(mesh, spectra.pop(), p) + self._forces(mesh, spectra.pop(), q)
+        gradient = mesh.forces(spectra.pop(), p, self._part)
+        gradient += mesh.forces(spectra.pop(), q, self._part)
         return gradient, virial + mesh.box.open_virial(self._coords, gradient)
-
-    def _forces(self, mesh: Mesh, spectrum: np.ndarray, target: np.ndarray) -> np.ndarray:
-        """The gradient of the `target` charges in the potential of `spectrum`, which is used up."""
-        values, mine = mesh.potential(spectrum), mesh.order[self._part]
-        along_mesh = np.zeros((len(target), 3))
-        for axis in range(3):
-            along_mesh[mine, axis] = target[mine] * mesh.gather(values, self._part, axis)
-        return along_mesh @ mesh.to_mesh.T

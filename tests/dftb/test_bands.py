@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
+from ase.build import fcc111
 from dftb import systems
 from dftb.systems import SKEWED, WATER, molecule, run
 from pyscf import lib
@@ -105,6 +106,18 @@ def test_bands_after_a_run_at_the_gamma_point(solver):
     expected = scipy.linalg.eigvalsh(other.get_hcore()[0], other.get_ovlp()[0])
     assert mf.get_bands(k)[0] == pytest.approx(expected, abs=1e-12)
     assert mf.run(scc=True).get_bands(np.zeros(3))[0] == pytest.approx(mf.mo_energy, abs=1e-9)
+
+
+def test_a_gold_slab_screens_a_field():
+    """Unscreened, the SCF would throw the charge from one face to the other."""
+    slab = fcc111("Au", (1, 1, 8), vacuum=8)
+    atoms = list(zip(slab.symbols, slab.positions, strict=True))
+    cell, field = molecule(atoms, slab.cell.array, dimension=2), 0.002
+    mf = crystal(cell, (4, 4, 1), "auorg", temperature=1500, field=(0, 0, field), conv_tol=1e-7)
+    assert mf.cycles <= 15
+    area = np.linalg.det(cell.lattice_vectors()[:2, :2])
+    face = (mf.charges[4:].sum() - mf.charges[:4].sum()) / 2
+    assert face == pytest.approx(field * area / (4 * np.pi), rel=0.1)
 
 
 def test_graphene_has_its_dirac_point_at_k(tmp_path):

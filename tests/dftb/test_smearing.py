@@ -40,6 +40,7 @@ def test_an_empty_spin_stays_empty():
     assert mf.mo_occ.tolist() == [[1, 1], [0, 0]]
 
 
+@pytest.mark.slow
 def test_ase_gets_the_energy_without_smearing():
     def energies(**options):
         atoms = bulk("Au")

@@ -1,12 +1,17 @@
-"""Outer potentials and the polarisability; and every option's term with every solver."""
+"""Outer potentials and the polarisability; and every option's term with every solver.
+
+As a script, what the MPI ranks run.
+"""
 
 import io
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 from dftb.systems import SKEWED, WATER, molecule, slope
+from mpi_launch import communicators, launch
 
 from pyscf_ext import dftb, nddo, samples
 from pyscf_ext.semiempirical.terms import AtomPotentials, SlaterKirkwood
@@ -140,6 +145,7 @@ EVERY_TERM = {
     "PM6 crystal": (nddo.NDDO, {"a": BOX}, {"point_charges": CHARGES, "disp": "lj", "terms": OWN}),
     "PM6 peptide": (nddo.NDDO, {"atoms": "ala3"}, {"peptide_correction": True, "disp": "d3zero"}),
 }
+SLOW = "DFTB shells and spins", "PM6 peptide"
 
 
 def with_every_term(name, **arguments):
@@ -157,8 +163,24 @@ def assert_same(found, expected):
         np.testing.assert_allclose(a, b, atol=tolerance, rtol=0)
 
 
-@pytest.mark.parametrize("name", EVERY_TERM)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in EVERY_TERM]
+)
 def test_every_term_works_with_every_solver(name):
     dense = with_every_term(name, solver="dense")
     for solver in ("sp2", "local"):
         assert_same(with_every_term(name, solver=solver), dense)
+
+
+@pytest.mark.slow
+def test_every_term_works_on_mpi(tmp_path):
+    for name in EVERY_TERM:
+        np.savez(tmp_path / f"{name}.npz", *with_every_term(name, solver="dense"))
+    launch(2, __file__, tmp_path)
+
+
+if __name__ == "__main__":
+    for comm in communicators([2]):
+        for case in EVERY_TERM:
+            stored = list(np.load(Path(sys.argv[1], f"{case}.npz")).values())
+            assert_same(with_every_term(case, solver="sp2", comm=comm), stored)

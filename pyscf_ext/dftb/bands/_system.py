@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import expit
 
 from pyscf_ext.density import Density
 from pyscf_ext.dftb.bands._bands import Bands
 from pyscf_ext.dftb.bands._mesh import KPoints
+from pyscf_ext.dftb.bands._screening import ScreenedMixer
 from pyscf_ext.dftb.bands._smearing import Filling, fill
 from pyscf_ext.semiempirical.matrices import CrystalMatrix
 from pyscf_ext.semiempirical.mixing import Anderson, Mixer
@@ -48,6 +50,7 @@ class BandSystem(System):
         super().__init__(hamiltonian, (), nocc, threshold, kt)
         self.points, self.shared_fermi, self.smearing = points, shared_fermi, smearing
         self.gap = np.inf  # of the last step
+        self._states: np.ndarray | None = None  # at the Fermi level, once the gap has been small
         nao, most = hamiltonian.basis.nao, int(np.ceil(max(nocc)))
         self._count = min(nao, most + 4 + (most // 4 if kt else 0))
 
@@ -71,7 +74,20 @@ class BandSystem(System):
             return self.densities(focks, accuracy)
         result = [self._density(b, *f) for b, f in zip(bands, filled, strict=True)]
         self.gap = min((d.lumo or np.inf) - (d.homo or -np.inf) for d in result)
+        if self._states is None and self.gap < _MODEL_GAP and self.hamiltonian.self_consistent:
+            self._states = sum(map(self._fermi_states, bands, filled), np.zeros(1))
         return result
+
+    def _fermi_states(self, bands: Bands, filling: Filling) -> np.ndarray:
+        """(nsite,) the density of states of one spin around its Fermi level."""
+        width = max(self.kt, _MODEL_KT)
+        f = expit((filling.fermi - bands.energies) / width)
+        shares = bands.matrix(self.points.weights[:, None] * f * (1 - f) / width)
+        return self.hamiltonian.occupancy * self.hamiltonian.populations(shares).clip(0)
+
+    def plain_mixer(self) -> Mixer:
+        """One that needs no model."""
+        return ScreenedMixer(self.hamiltonian, lambda: self._states)
 
     def _density(
         self, bands: Bands, filled: np.ndarray, entropy: np.ndarray, fermi: float
@@ -131,14 +147,14 @@ class BandSystem(System):
 
     def mixer(self) -> Mixer:
         model = self._model()
-        return self.hamiltonian.mixer() if model is None else _TwoLevel(self, model)
+        return self.plain_mixer() if model is None else _TwoLevel(self, model)
 
 
 def _fixed_point(
     model: BandSystem, state: np.ndarray, out: np.ndarray, defect: np.ndarray, tolerance: float
 ) -> np.ndarray:
     """x = model(x) + defect, from a `state` at which the right side is `out`."""
-    mixer = model.hamiltonian.mixer()
+    mixer = model.plain_mixer()
     best, least = state + 0.1 * (out - state), np.abs(out - state).max()
     for _ in range(_MODEL_CYCLES):
         state = mixer.update(state, out)
@@ -178,7 +194,7 @@ class _TwoLevel:
     def update(self, state_in: np.ndarray, state_out: np.ndarray) -> np.ndarray:
         residual = float(np.abs(state_out - state_in).max())
         if self._plain is None and not self._helps(residual):
-            self._plain = self._system.hamiltonian.mixer()
+            self._plain = self._system.plain_mixer()
         if self._plain is not None:
             return self._plain.update(state_in, state_out)
         defect = state_out - self._model.step(state_in).state_out

@@ -3,14 +3,14 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-from pyscf import lib
 
 from pyscf_ext import _checks
 
 if TYPE_CHECKING:
     from pyscf_ext.semiempirical._method import SemiempiricalSCF
 
-_CONV_TOL = 1e-10  # the error of a dipole is divided by the field
+# The error of a dipole is divided by the field. The second is for an SCF too soft for the first.
+_CONV_TOLS = 1e-10, 1e-7
 _NONLINEAR = 1e-2  # the share of the response by which two fields may differ
 
 
@@ -24,16 +24,16 @@ def polarisability(method: "SemiempiricalSCF", step: float) -> np.ndarray:
     slopes = np.zeros((2, 3, 3))
     for axis, size, sign in np.ndindex(3, 2, 2):
         shift = step * (size + 1) * (-1) ** sign
-        mf = method.copy()  # so each starts from the result, and keeps to its branch
-        mf.verbose, mf._solvers = min(mf.verbose, lib.logger.WARN), ((), [])
-        mf.set(conv_tol=min(mf.conv_tol, _CONV_TOL), chkfile=None, init_guess=None)
-        mf.run(field=centre + shift * np.eye(3)[axis])
-        if not mf.converged:
+        mf = method.copy()  # each starts from the result, and keeps to its branch
+        mf.verbose, mf._solvers = 0, ((), [])
+        mf.set(field=centre + shift * np.eye(3)[axis], chkfile=None, init_guess=None)
+        runs = (mf.copy().run(conv_tol=min(mf.conv_tol, tolerance)) for tolerance in _CONV_TOLS)
+        if (found := next((run for run in runs if run.converged), None)) is None:
             raise RuntimeError(
                 f"The SCF did not converge in a field of {shift:g} along {'xyz'[axis]}, so there is"
                 " no polarizability."
             )
-        slopes[size, axis] += mf.dip_moment(unit="AU") / (2 * shift)
+        slopes[size, axis] += found.dip_moment(unit="AU") / (2 * shift)
     if abs(slopes[0] - slopes[1]).max() > _NONLINEAR * max(abs(slopes).max(), 1):
         method._log().warn(
             "The dipole is not linear in fields of %g, as happens with degenerate levels. Use a"

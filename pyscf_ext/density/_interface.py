@@ -56,7 +56,7 @@ class Density(Generic[M]):
         draft: whether the solver took up the offer of a lower `accuracy`.
         entropy, fermi: in units of k_B, and the chemical potential.
         mo_energy, mo_coeff, mo_occ: the orbitals; from the dense solver.
-        window: the orbitals near the Fermi level that a sparse solver had to find, if any.
+        window: any orbitals near the Fermi level that the solver had to find; they may be rough.
         search: what `frontier` calls, if the solver has not got all orbitals.
     """
 

@@ -9,7 +9,7 @@ from dftb.systems import WATER, molecule
 from pyscf import gto, qmmm, scf, solvent
 from pyscf.tools import cubegen, molden
 
-from pyscf_ext import dftb, nddo, samples
+from pyscf_ext import density, dftb, nddo, samples
 from pyscf_ext.semiempirical.properties import SlaterShell, contraction
 
 METHODS = [dftb.DFTB, nddo.NDDO]
@@ -153,3 +153,21 @@ def test_ab_initio_members_and_extensions_are_not_inherited(capsys):
         solvent.PCM(mf)
     mf.run(level_shift=0.1, verbose=2)
     assert "level_shift" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("method", "solver", "kelvin"),
+    [(dftb.DFTB, "dense", 0), (nddo.NDDO, "dense", 300), (dftb.DFTB, "local", 0)],
+)
+def test_frontier_levels_without_all_orbitals_are_those_of_a_diagonalisation(
+    method, solver, kelvin
+):
+    mol = gto.M(atom=samples.water_droplet(30), verbose=0)
+    mf = method(mol, solver=solver).run(temperature=kelvin)
+    assert mf._step.densities[0].mo_energy is None
+    near, potential, fermi = mf.frontier_orbitals(30, 3), mf.ionisation_potential, mf.fermi
+    assert near.first == 90 and near.occupations == pytest.approx(mf.mo_occ[90:123] / 2)
+    assert near.energies == pytest.approx(mf.mo_energy[90:123], abs=1e-8)
+    assert potential == pytest.approx(-mf.mo_energy[119], abs=1e-8)
+    exact = density.occupations(mf.mo_energy, 120, kelvin * 3.1668116e-6)[1]
+    assert fermi == pytest.approx(exact, abs=1e-6)

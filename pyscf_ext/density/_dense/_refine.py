@@ -209,7 +209,7 @@ class Spectrum:
         self.filled = np.concatenate([np.ones(self._core), filled])
 
     def window(self) -> Orbitals:
-        """The window. Only those near the Fermi level are as exact as the density."""
+        """The window. Only its partly filled orbitals are eigenvectors of the last Fock matrix."""
         core = self._core
         columns = self._active[:, core:].copy(order="F")
         return Orbitals(self._levels[core:].copy(), columns, self.filled[core:], core)

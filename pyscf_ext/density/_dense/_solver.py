@@ -3,9 +3,10 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, eigh, lapack
 
 from pyscf_ext import _checks
 from pyscf_ext.density._algebra import (
@@ -44,9 +45,10 @@ class DenseSolver(DensitySolver):
         kt: the electronic temperature k_B T, in hartree.
         refine: whether calls are the cycles of an SCF. Large arrays are then diagonalised seldom
             and in float32, and their orbitals are refined by matrix products: to `accuracy`, or in
-            float64 to `threshold`. Such a result has a `window`, and no `mo_coeff`. If `pattern` is
-            the overlap, a draft may leave out its zeros. Arrays are trusted to be symmetric.
-            Otherwise each call is LAPACK's divide and conquer in float64.
+            float64 to `threshold`. Such a result has no `mo_coeff`, and its `window`, `homo` and
+            `lumo` are estimates. If `pattern` is the overlap, a draft may leave out its zeros.
+            Arrays are trusted to be symmetric. Otherwise each call is LAPACK's divide and conquer
+            in float64.
     """
 
     def __init__(self, kt: float = 0.0, refine: bool = False) -> None:
@@ -152,7 +154,24 @@ class DenseSolver(DensitySolver):
         weighted = spectrum.energy_weighted(operator, dm)
         result = _result(dm, energy, weighted, window, nocc, spectrum.fermi)
         result.window, result.draft = window, draft
+        result.search = partial(_frontier, fock, overlap, nocc, spectrum.filled)
         return result
+
+
+def _frontier(
+    fock: np.ndarray,
+    overlap: np.ndarray | None,
+    nocc: float,
+    filled: np.ndarray,
+    below: int,
+    above: int,
+    _tolerance: float,
+) -> Orbitals:
+    """`Density.frontier`. The window will not do: its full orbitals mix with those of the core."""
+    begin, end = max(math.ceil(nocc) - below, 0), min(math.ceil(nocc) + above, len(fock))
+    energies, orbitals = eigh(fock, overlap, subset_by_index=(min(begin, end - 1), end - 1))
+    every = np.pad(filled, (0, len(fock) - len(filled)))
+    return Orbitals(energies[: end - begin], orbitals[:, : end - begin], every[begin:end], begin)
 
 
 def _trusting_cholesky(overlap: UserMatrix) -> np.ndarray:

@@ -7,11 +7,14 @@ import numpy as np
 import scipy.sparse
 
 from pyscf_ext import _checks
-from pyscf_ext.density import DenseSolver, Orbitals
+from pyscf_ext.density import DenseSolver, Density, Orbitals
+from pyscf_ext.density import occupations as fill
 from pyscf_ext.semiempirical.matrices import Matrix
 from pyscf_ext.semiempirical.scf import SelfConsistentField, Step, System
 
 _HALF = 0.5 - 1e-9  # the occupation from which an orbital counts as occupied
+_SMEARED = 1e-3  # the entropy, in k_B, from which the occupations pin the Fermi level
+_THERMAL = 12  # orbitals on either side of a gap, which set the Fermi level within it to about kT
 
 
 class Levels(NamedTuple):
@@ -138,10 +141,19 @@ class OrbitalResults(SelfConsistentField):
     def fermi(self) -> float:
         """The Fermi level in hartree; the higher one if each spin has its own."""
         system, step = self._result()
-        levels = [d.fermi for d, n in zip(step.densities, system.nocc, strict=True) if n]
+        pairs = zip(step.densities, system.nocc, strict=True)
+        levels = [_fermi(density, nocc, system.kt) for density, nocc in pairs if nocc]
         if levels and None not in levels:
             return max(level for level in levels if level is not None)
         return float(np.mean([edge for edge in self._edges() if np.isfinite(edge)]))
+
+
+def _fermi(density: Density, nocc: float, kt: float) -> float | None:
+    """A solver without all orbitals knows it only roughly, unless some are partly filled."""
+    if density.mo_energy is not None or density.search is None or density.entropy > _SMEARED:
+        return density.fermi
+    near = density.frontier(*[_THERMAL if kt else 1] * 2)
+    return fill(near.energies, nocc - near.first, kt)[1]
 
 
 def by_spin(array: np.ndarray) -> np.ndarray:

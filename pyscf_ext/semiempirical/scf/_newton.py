@@ -62,6 +62,11 @@ def _single(columns: np.ndarray) -> np.ndarray:
     return columns.astype(np.float32, order="C") + np.float32(1e-12)
 
 
+def _around(window: Orbitals, below: int, above: int) -> Orbitals:
+    last = window.first + int(np.ceil(window.occupations.sum() - 1e-6))
+    return window.between(last - below, last + above)
+
+
 def _each_spin(kernel: np.ndarray, change: np.ndarray) -> np.ndarray:
     return (kernel @ change[:, :, None])[:, :, 0]
 
@@ -229,13 +234,14 @@ class NewtonMixer:
         if not self.hamiltonian.basis.dense:
             return density.window
         size = min(max(self.hamiltonian.basis.nao // 5, least), usual)
+        nearest = density.frontier if density.window is None else partial(_around, density.window)
         if self.kt and density.fermi is not None:
-            energies = density.frontier(most // 2, most // 2).energies
+            energies = nearest(most // 2, most // 2).energies
             hot = np.abs(energies - density.fermi) < _HOT * self.kt
             if hot.sum() > size / 2:
                 half = max(int(hot.sum()), size) // 2
-                return density.frontier(half + size // 5, half)
-        return density.frontier(int(_BELOW * size), size - int(_BELOW * size))
+                return nearest(half + size // 5, half)
+        return nearest(int(_BELOW * size), size - int(_BELOW * size))
 
     def _with_duals(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """C and S C; in float32 unless the system is small."""

@@ -40,7 +40,16 @@ _SMALL_GAP = 2.5  # likewise, if a temperature or an open shell suggests one
 
 # Matrices of the dense solver and its SCF, for the first spin and the second.
 _DENSE_MATRICES = (10, 4), (15, 20)
-_SPARSE_MEGABYTES = {"local": 0.02, "sp2": 0.025}  # for each orbital and spin, in water
+# A sparse solver's peak for each orbital and spin, with forces, in water at a tolerance of 1e-5.
+_SPARSE_MEGABYTES = {
+    ("local", False): 0.0095,
+    ("sp2", False): 0.056,
+    ("local", True): 0.027,
+    ("sp2", True): 0.118,
+}
+_PER_DIGIT = 0.3  # of that, for each further digit of the tolerance
+_HEAP = 0.7, 150.0  # this share more, up to so many MB: freed arrays of middling size leave holes
+_FULL_MATRICES = 40  # what a sparse solver takes at the most, once its matrices have filled in
 
 
 @dataclass(frozen=True)
@@ -53,6 +62,7 @@ class Workload:
         nspin: 1 if restricted, else 2.
         exchange: whether the method has exchange and an orthogonal basis, as NDDO has.
         kt: the electronic temperature, in hartree.
+        conv_tol: the tolerance of the SCF.
     """
 
     geometry: Geometry
@@ -60,6 +70,7 @@ class Workload:
     nspin: int = 1
     exchange: bool = False
     kt: float = 0.0
+    conv_tol: float = 1e-6
 
     @cached_property
     def bonds(self) -> float:
@@ -80,7 +91,7 @@ class Workload:
 
 
 def megabytes(solver: str, work: Workload) -> float:
-    """About the memory of a run, in MB. For a sparse solver it is the least to expect.
+    """About the memory of a run, in MB. A sparse solver's is that for a wide gap.
 
     Args:
         solver: 'dense', 'sp2' or 'local'.
@@ -89,7 +100,15 @@ def megabytes(solver: str, work: Workload) -> float:
     if solver == "dense":
         first, second = _DENSE_MATRICES[work.exchange]
         return 8e-6 * work.nao**2 * (first + second * (work.nspin - 1))
-    return _SPARSE_MEGABYTES[solver] * work.nao * work.nspin
+    # The fewer hydrogens, the further the density reaches. Unlike `bonds`, this needs no search.
+    hydrogens = np.count_nonzero(work.geometry.numbers == 1)
+    reach = 3 - min(hydrogens / max(work.geometry.natm - hydrogens, 1), 2)
+    digits = 1 + _PER_DIGIT * max(math.log10(1e-5 / work.conv_tol), -1)
+    each = min(
+        _SPARSE_MEGABYTES[solver, work.exchange] * reach * digits, 8e-6 * _FULL_MATRICES * work.nao
+    )
+    need = float(each * work.nao * work.nspin)
+    return need + min(_HEAP[0] * need, _HEAP[1])
 
 
 def _seconds(solver: str, work: Workload) -> float:

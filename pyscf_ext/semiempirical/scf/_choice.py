@@ -18,7 +18,9 @@ class SolverChoice(Options):
 
     def _workload(self, geometry: Geometry, nao: int) -> density.Workload:
         kt = self.temperature * BOLTZMANN
-        return density.Workload(geometry, nao, self._nspin(geometry), self._exchange, kt)
+        return density.Workload(
+            geometry, nao, self._nspin(geometry), self._exchange, kt, self.conv_tol
+        )
 
     def _choose_solver(self, geometry: Geometry, nao: int) -> str:
         """The fastest solver, memory aside. A trajectory keeps its first, and so its warm start."""

@@ -37,9 +37,7 @@ def kpoints() -> None:
         sites = list(zip(atoms.symbols, atoms.positions, strict=True))
         cell = pbc_gto.M(atom=sites, a=atoms.cell.array, verbose=0)
         peer = partial(_dftbplus.run, program, cell, "pbc-0-3", options, mesh=MESH)
-        times = _common.alternate(
-            {"ours": partial(_crystal, cell), "peer": peer}, once=["peer"] if shake else []
-        )
+        times = _common.alternate({"ours": partial(_crystal, cell), "peer": peer})
         (energy, gradient, stress, cycles), theirs = times["ours"].result, times["peer"].result
         errors = (
             energy - theirs.tags["mermin_energy"],
@@ -83,20 +81,23 @@ def terms() -> None:
         "none": {},
         "`shell_resolved`": {"shell_resolved": True},
         "`field` and 1,000 `point_charges`": {"field": (0, 0, 1e-4), "point_charges": charges},
+        "the same charges as Gaussians": {"point_charges": (*charges, 2.0)},
         "`h5_correction`, `halogen_correction`": {
             "h5_correction": True,
             "halogen_correction": True,
         },
         "`dielectric`": {"dielectric": 78.4},
     }
-    times = _common.alternate({name: partial(_droplet, mol, **o) for name, o in cases.items()})
+    works = {name: partial(_droplet, mol, **options) for name, options in cases.items()}
+    times = _common.alternate(works, repeat=7)  # the differences are smaller than one run's noise
     rows = [
         (name, time, time.result, f"{time.median / times['none'].median - 1:+.0%}")
         for name, time in times.items()
     ]
     _common.report(
         "DFTB: the cost of each term",
-        "Energy and forces of a droplet of 736 waters, with 3ob-3-1 and `conv_tol=1e-5`.",
+        "Energy and forces of a droplet of 736 waters, with 3ob-3-1 and `conv_tol=1e-5`; medians"
+        " of seven runs.",
         _common.table(["Option", "Time (s)", "Cycles", "Added"], rows),
     )
 

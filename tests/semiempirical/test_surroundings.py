@@ -14,7 +14,7 @@ from dftb.systems import SKEWED, WATER, molecule, slope
 from mpi_launch import communicators, launch
 
 from pyscf_ext import dftb, nddo, samples
-from pyscf_ext.semiempirical.terms import AtomPotentials, SlaterKirkwood
+from pyscf_ext.semiempirical.terms import AtomPotentials, GeneralisedBorn, SlaterKirkwood
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "data/surroundings.json").read_text("utf-8"))
 METHODS = [dftb.DFTB, nddo.NDDO]
@@ -31,6 +31,13 @@ def test_potentials_on_atoms_equal_dftbplus():
         dftb.DFTB(molecule(WATER)).run(terms=[term])
     with pytest.raises(ValueError, match=r"expected \(2, 3\)"):
         AtomPotentials([0, 0], [FIELD])
+
+
+def test_scaled_born_radii_equal_dftbplus():
+    term = GeneralisedBorn(7, offset=0.02, scale=1.4)
+    mf = dftb.DFTB(molecule("acetate", charge=-1)).run(terms=[term], conv_tol=1e-9)
+    assert mf.e_free == pytest.approx(REFERENCE["scaled_radii"]["e_free"], abs=1e-7)
+    assert abs(mf.Gradients().kernel() - REFERENCE["scaled_radii"]["gradient"]).max() < 1e-6
 
 
 def test_potentials_with_their_fields_are_a_uniform_field():

@@ -3,13 +3,15 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from ase.build import fcc111
+from ase import units
+from ase.build import bulk, fcc111
 from dftb import systems
 from dftb.systems import SKEWED, WATER, molecule, run
 from pyscf import lib
 from pyscf.pbc.tools import super_cell
 
 from pyscf_ext import dftb
+from pyscf_ext.semiempirical.ase import Calculator
 
 FCC = 2.18 * (1 - np.eye(3)) + 0.03 * np.random.default_rng(0).normal(size=(3, 3))
 
@@ -187,3 +189,19 @@ def test_refusals(options, error, message):
     mf = dftb.DFTB(carbide(), "pbc-0-3", kpts=(2, 2, 2))
     with pytest.raises(error, match=message):
         mf.run(**options)
+
+
+def test_constant_pressure_dynamics_conserves_its_energy():
+    npt = pytest.importorskip("ase.md.nose_hoover_chain").IsotropicMTKNPT
+    atoms = bulk("SiC", "zincblende", a=4.25)
+    atoms.rattle(0.02, seed=0)
+    atoms.calc = Calculator(dftb.DFTB, params="pbc-0-3", kpts=(2, 2, 2))
+    dynamics = npt(atoms, units.fs / 2, 300, 0, tdamp=50 * units.fs, pdamp=100 * units.fs)
+    volume, potential, start = (
+        atoms.get_volume(),
+        atoms.get_potential_energy(),
+        dynamics.get_conserved_energy(),
+    )
+    dynamics.run(20)
+    assert atoms.get_volume() > 1.01 * volume and atoms.get_potential_energy() < potential - 0.05
+    assert dynamics.get_conserved_energy() == pytest.approx(start, abs=1e-3)

@@ -11,7 +11,13 @@ from pyscf.pbc import gto
 from pyscf_ext import dftb, nddo, samples
 from pyscf_ext.geometry import Geometry
 from pyscf_ext.semiempirical.matrices import Domain
-from pyscf_ext.semiempirical.terms import D3Dispersion, D4Dispersion, Sites, SlaterKirkwood
+from pyscf_ext.semiempirical.terms import (
+    D3Dispersion,
+    D4Dispersion,
+    Sites,
+    SlaterKirkwood,
+    _dispersion,
+)
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "data/surroundings.json").read_text("utf-8"))
 LATTICE = np.array([[4, 0, 0], [0.5, 4.2, 0], [0.3, -0.4, 4.5]])
@@ -72,6 +78,12 @@ def test_d4_does_not_depend_on_the_cell(lengths, counts):
     term = D4Dispersion(**D4, cutoff3=15)
     whole = waters(term, lengths, counts, 3) / np.prod(counts)
     assert waters(term, lengths, (1, 1, 1), 3) == pytest.approx(whole, abs=1e-8)
+
+
+def test_d4_warns_of_a_long_cell_that_it_cannot_afford_to_repeat(monkeypatch):
+    monkeypatch.setattr(_dispersion, "_D4_MOST_ATOMS", 12)
+    with pytest.warns(UserWarning, match="17 times as long"):
+        waters(D4Dispersion(**D4), (6, 6, 100), (1, 1, 1), 3)
 
 
 def test_the_sum_of_a_crystal_converges_as_the_cube_of_its_cutoff():

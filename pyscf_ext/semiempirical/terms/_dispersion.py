@@ -1,12 +1,12 @@
 """Grimme's D3 and D4 dispersion, from the dftd3 and dftd4 packages, and the option `disp`."""
 
+import warnings
 from abc import abstractmethod
 from collections.abc import Mapping
 
 import numpy as np
 
 from pyscf_ext import _checks
-from pyscf_ext.geometry import Geometry
 from pyscf_ext.semiempirical.terms._lennard_jones import LennardJones
 from pyscf_ext.semiempirical.terms._term import Derivatives, Term
 
@@ -32,7 +32,8 @@ _WIDTH = 2.0  # bohr over which a cell's sums fade; a sharp end would spoil the 
 _VACUUM_STEP = 10.0  # bohr: the vacuum around a wire or slab must not follow its atoms
 # D4's Ewald sum has a fixed number of terms. Its charges are off by 2e-6 in a cell that is twice as
 # long as it is wide, by 1e-3 at four times and by 0.02 at ten.
-_D4_ASPECT = 3.0
+_D4_ASPECT, _D4_WORST_ASPECT = 3.0, 5.0
+_D4_MOST_ATOMS = 2000  # of a repeated cell, whose time grows as their square
 _HEAVIEST = 103
 
 # By the name of the method or the family of parameter sets. D4, with its three-body term: Hourahine
@@ -55,8 +56,6 @@ _PUBLISHED: dict[str, dict[str, dict[str, float]]] = {
 class _Library(Term):
     """A term of the geometry that another package computes, energy and derivatives at once."""
 
-    _aspect = np.inf  # a cell is repeated until its lattice vectors differ by less than this factor
-
     def __init__(self, model: str, constants: Mapping[str, float]) -> None:
         (needed, optional), cutoffs = _CONSTANTS[model], _CUTOFFS[model[:2]]
         if not set(needed) <= set(constants) <= {*needed, *optional, *cutoffs}:
@@ -76,25 +75,31 @@ class _Library(Term):
         _checks.optional_module(self._package, "dispersion")
 
     @abstractmethod
-    def _compute(self, charge: int, **structure: object) -> Mapping[str, np.ndarray]:
-        """The package's results, for the keywords of its structure."""
+    def _parts(self) -> list[Mapping[str, np.ndarray]]:
+        """Results of the package that add up to the term, each for a whole number of cells."""
 
     def _ranges(self) -> tuple[float, ...]:
         two, three, coordination = self._cutoffs
         width = 0.0 if self.sites.geometry.lattice is None else _WIDTH
         return two + width / 2, three + width / 2, coordination, width, width
 
-    def _supercell(self, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
-        """A lattice that repeats in every direction, and the shifts of the cells within it."""
-        d, rows = geometry.dimension, geometry.translations
-        normals = np.linalg.svd(rows)[2][d:]
+    def _structure(self, counts: tuple[int, ...] = (1, 1, 1)) -> dict[str, np.ndarray]:
+        """The package's keywords for the atoms, or for `counts` times their cell."""
+        geometry = self.sites.geometry
+        if geometry.lattice is None:
+            return {"numbers": geometry.numbers, "positions": geometry.coords}
+        # The packages repeat a cell in every direction, so the open ones get a vacuum.
+        normals = np.linalg.svd(geometry.translations)[2][geometry.dimension :]
         widths = np.ptp(geometry.coords @ normals.T, axis=0) + max(self._ranges())
         widths = _VACUUM_STEP * np.ceil(widths / _VACUUM_STEP)
-        lattice = np.vstack([rows, widths[:, None] * normals])
-        lengths = np.linalg.norm(lattice, axis=1)
-        counts = np.ceil(lengths.max() / lengths / self._aspect).clip(1).astype(int)
-        counts[d:] = 1
-        return counts[:, None] * lattice, np.indices(counts).reshape(3, -1).T @ lattice
+        lattice = np.vstack([geometry.translations, widths[:, None] * normals])
+        shifts = np.indices(counts).reshape(3, -1).T @ lattice
+        return {
+            "numbers": np.tile(geometry.numbers, len(shifts)),
+            "positions": (shifts[:, None] + geometry.coords).reshape(-1, 3),
+            "lattice": np.diag(counts) @ lattice,
+            "periodic": np.ones(3, bool),
+        }
 
     def prepare(self) -> None:
         geometry = self.sites.geometry
@@ -102,20 +107,13 @@ class _Library(Term):
             raise ValueError(
                 f"There is no dispersion for {geometry.name(int(geometry.numbers.argmax()))}."
             )
-        shifts, cell = np.zeros((1, 3)), {}
-        if geometry.lattice is not None:
-            lattice, shifts = self._supercell(geometry)
-            cell = {"lattice": lattice, "periodic": np.ones(3, bool)}
-        cells = len(shifts)
-        results = self._compute(
-            cells * geometry.charge,
-            numbers=np.tile(geometry.numbers, cells),
-            positions=(shifts[:, None] + geometry.coords).reshape(-1, 3),
-            **cell,
-        )
-        self._energy = float(results["energy"]) / cells
-        gradient = results["gradient"].reshape(cells, -1, 3).mean(axis=0)
-        self._derivatives = gradient, results["virial"] / cells
+        self._energy, gradient, virial = 0.0, np.zeros((geometry.natm, 3)), np.zeros((3, 3))
+        for part in self._parts():
+            by_cell = part["gradient"].reshape(-1, geometry.natm, 3)
+            self._energy += float(part["energy"]) / len(by_cell)
+            gradient += by_cell.mean(axis=0)
+            virial += part["virial"] / len(by_cell)
+        self._derivatives = gradient, virial
 
     def energy(self, q: np.ndarray) -> float:
         return self._energy
@@ -140,12 +138,12 @@ class D3Dispersion(_Library):
         super().__init__(f"d3{damping}", constants | {"cutoff": cutoff})
         self.damping = damping
 
-    def _compute(self, charge: int, **structure: object) -> Mapping[str, np.ndarray]:
+    def _parts(self) -> list[Mapping[str, np.ndarray]]:
         d3 = _checks.optional_module(self._package, "dispersion")
         damping = getattr(d3, _DAMPINGS[self.damping])
-        model = d3.DispersionModel(**structure)
+        model = d3.DispersionModel(**self._structure())
         model.set_realspace_cutoff(*self._ranges())
-        return model.get_dispersion(damping(**{"s9": 0.0} | self.constants), grad=True)
+        return [model.get_dispersion(damping(**{"s9": 0.0} | self.constants), grad=True)]
 
 
 class D4Dispersion(_Library):
@@ -159,16 +157,42 @@ class D4Dispersion(_Library):
             bohr `cutoff` (60), `cutoff3` (40) and `cutoff_cn` (30), as for `D3Dispersion`.
     """
 
-    _aspect = _D4_ASPECT
-
     def __init__(self, **constants: float) -> None:
         super().__init__("d4", constants)
 
-    def _compute(self, charge: int, **structure: object) -> Mapping[str, np.ndarray]:
+    def _repeats(self) -> tuple[int, ...]:
+        """How often to repeat a long or flat cell, for the sake of its charges."""
+        geometry = self.sites.geometry
+        if geometry.lattice is None:
+            return 1, 1, 1
+        lengths, aspect = np.linalg.norm(self._structure()["lattice"], axis=1), _D4_ASPECT
+        while True:
+            counts = np.ceil(lengths.max() / lengths / aspect).astype(int)
+            counts[geometry.dimension :] = 1
+            if counts.prod() * geometry.natm <= max(_D4_MOST_ATOMS, geometry.natm):
+                break
+            aspect *= 1.1
+        if aspect > _D4_WORST_ASPECT:
+            warnings.warn(
+                f"This cell is {lengths.max() / lengths.min():.0f} times as long as it is wide, and"
+                " has too many atoms to be repeated. D4's charges are then inexact, and its energy"
+                " may be off by a few per cent. Use less vacuum, or D3.",
+                stacklevel=2,
+            )
+        return tuple(counts.tolist())
+
+    def _compute(self, counts: tuple[int, ...], **changes: float) -> Mapping[str, np.ndarray]:
         d4 = _checks.optional_module(self._package, "dispersion")
-        model = d4.DispersionModel(charge=charge, **structure)
+        charge = self.sites.geometry.charge * np.prod(counts)
+        model = d4.DispersionModel(charge=charge, **self._structure(counts))
         model.set_realspace_cutoff(*self._ranges())
-        return model.get_dispersion(d4.DampingParam(**self.constants), grad=True)
+        return model.get_dispersion(d4.DampingParam(**self.constants | changes), grad=True)
+
+    def _parts(self) -> list[Mapping[str, np.ndarray]]:
+        if (counts := self._repeats()) == (1, 1, 1):
+            return [self._compute(counts)]
+        # The three-body term has no charges in it, and would be slow in the supercell.
+        return [self._compute(counts, s9=0.0), self._compute((1, 1, 1), s6=0.0, s8=0.0)]
 
 
 def dispersion_term(disp: str, constants: Mapping[str, float] | None, fitted_for: str) -> Term:

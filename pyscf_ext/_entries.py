@@ -61,6 +61,10 @@ class Entries:
         """The inverse of `gathered`."""
         return whole
 
+    def order(self) -> np.ndarray:
+        """The entries that are held, in the order of `gathered`."""
+        return np.arange(self.held)
+
     def generator(self, seed: int) -> np.random.Generator:
         """A source of random entries, which still have to be `agreed`."""
         return np.random.default_rng(seed)

@@ -23,8 +23,11 @@ CHUNK_BYTES = 1 << 28  # of one MPI call; also bounds the temporaries that reduc
 GRACE_SECONDS = 10.0  # how long a failed rank waits for the others to fail too
 _LONGEST_SPIN = 0.5  # seconds
 _LONGEST_YIELD = 5e-4
-_LONGEST_SLEEP = 2e-3
+_LONGEST_SLEEP = 4e-3
+_CROWDED = 0.05  # how long a core counts as shared after another process has taken it
 _EXCHANGE_TAG = 32767  # the largest that every MPI has
+
+_crowded_until = 0.0
 
 
 class Communicator(Protocol):
@@ -65,18 +68,20 @@ def wait(requests: Sequence[Any], timeout: float = np.inf) -> bool:
 
     Messages move only while both sides poll, so sleeping slows them. But MPI's own wait spins for
     ever, which starves ranks that share a core. This one spins until another process wants the
-    core, and then sleeps for a sixteenth of the time that it has waited so far.
+    core. Then, and in the waits that soon follow, it sleeps for a quarter of the time so far.
     """
-    finished, start, crowded = library().Request.Testall, time.monotonic(), False
-    while not finished(requests):
-        waited = time.monotonic() - start
+    global _crowded_until
+    finished, start = library().Request.Testall, time.monotonic()
+    while not (finished(requests) or finished(requests)):  # the first may only make progress
+        waited = (now := time.monotonic()) - start
         if waited > timeout:
             return False
-        if crowded or waited > _LONGEST_SPIN:
-            time.sleep(min(waited / 16, _LONGEST_SLEEP))
+        if now < _crowded_until or waited > _LONGEST_SPIN:
+            time.sleep(min(waited / 4, _LONGEST_SLEEP))
         else:
             os.sched_yield()
-            crowded = time.monotonic() - start - waited > _LONGEST_YIELD
+            if time.monotonic() - now > _LONGEST_YIELD:
+                _crowded_until = time.monotonic() + _CROWDED
     return True
 
 

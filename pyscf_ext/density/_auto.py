@@ -6,7 +6,7 @@ solids to where sparse solvers overtook plain diagonalisation. Only their ratios
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from pyscf_ext._native import instruction_set
 from pyscf_ext.geometry import Geometry, find_pairs
 
 _BOND = 1.2  # times the sum of the covalent radii
+_SAMPLED, _CUBE, _LONGEST_BOND = 20000, 30.0, 6.0  # bonds are counted on so many atoms; bohr
 _ALWAYS_DENSE = 300  # orbitals below which no estimate is needed
 
 # The dense solver's seconds for the cube and the square of the orbitals, without and with exchange.
@@ -52,6 +53,19 @@ _HEAP = 0.7, 150.0  # this share more, up to so many MB: freed arrays of middlin
 _FULL_MATRICES = 40  # what a sparse solver takes at the most, once its matrices have filled in
 
 
+def _sample(geometry: Geometry) -> tuple[Geometry, np.ndarray]:
+    """Of a large system, some cubes of atoms; and which of those have all their bonds there."""
+    apart = _CUBE * (geometry.natm / _SAMPLED) ** (1 / 3)
+    if apart <= _CUBE:
+        return geometry, np.ones(geometry.natm, bool)
+    arms = np.abs((geometry.coords - geometry.coords[0] + apart / 2) % apart - apart / 2).max(
+        axis=1
+    )
+    kept = arms < _CUBE / 2
+    cubes = replace(geometry, numbers=geometry.numbers[kept], coords=geometry.coords[kept])
+    return cubes, arms[kept] < _CUBE / 2 - _LONGEST_BOND
+
+
 @dataclass(frozen=True)
 class Workload:
     """A self-consistent calculation, as far as its cost depends on it.
@@ -75,11 +89,13 @@ class Workload:
     @cached_property
     def bonds(self) -> float:
         """The bonds between atoms other than hydrogen, for each such atom."""
-        numbers, species = np.unique(self.geometry.numbers, return_inverse=True)
+        geometry, counted = _sample(self.geometry)
+        numbers, species = np.unique(geometry.numbers, return_inverse=True)
         cutoffs = _BOND * np.add.outer(COVALENT[numbers], COVALENT[numbers])
         cutoffs *= np.outer(numbers > 1, numbers > 1)
-        pairs = find_pairs(self.geometry, cutoffs, species=species)
-        return len(pairs) / max(int(np.sum(self.geometry.numbers > 1)), 1)
+        pairs = find_pairs(geometry, cutoffs, species=species)
+        ends = int(counted[pairs.first].sum() + counted[pairs.second].sum())
+        return ends / 2 / max(int(np.sum(geometry.numbers[counted] > 1)), 1)
 
     @cached_property
     def neighbours(self) -> float:

@@ -1,5 +1,7 @@
 """The NDDO class."""
 
+from importlib import import_module
+
 import numpy as np
 from pyscf import gto, lib
 
@@ -153,11 +155,15 @@ class NDDO(CrystalMethod):
         coulomb = coulomb and coulomb._replace(shifted=bool(self.coulomb_shift))
         atoms = self._atoms(geometry)
         held = basis.domain.part(geometry)
-        atoms, whole = self._atoms(held), atoms
+        atoms, whole = atoms if held is geometry else self._atoms(held), atoms
         _check_pairs(held, atoms, basis.domain)
+        electrostatics = terms.Coulomb(whole, coulomb, accuracy=self.conv_tol)
+        if basis.domain.divided and electrostatics.has_range(geometry):
+            divided = import_module("pyscf_ext.nddo.terms._divided")
+            electrostatics = divided.DividedCoulomb(atoms, coulomb, accuracy=self.conv_tol)
         own = [
             terms.OneCentre(atoms),
-            terms.Coulomb(whole, coulomb, accuracy=self.conv_tol),
+            electrostatics,
             terms.Offsite(atoms, basis, overlap, coulomb, accuracy=self.conv_tol),
             *self._corrections(whole, geometry.dimension > 0),
         ]

@@ -15,6 +15,7 @@ from functools import cached_property
 from typing import ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
+import scipy.sparse
 
 from pyscf_ext._entries import Entries
 from pyscf_ext._native import load_kernel
@@ -57,6 +58,10 @@ class Holder(Generic[Whole]):
     def gathered(self, part: BlockMatrix) -> BlockMatrix:
         """All ranks' blocks, on every rank."""
         return part
+
+    def nearby(self, part: BlockMatrix) -> scipy.sparse.csr_array:
+        """The elements of all ranks in and around this rank's box, in its own numbering."""
+        return part.to_scipy()
 
     def entries(self, sizes: np.ndarray) -> Entries:
         """The rows of a matrix whose blocks have these `sizes`."""

@@ -59,22 +59,38 @@ def fragment_guess(fock: Normed, overlap: Normed | None, nocc: int) -> Orbitals 
     return Orbitals(occupied, virtual, bonded=False) if rotation.size < WEAK_COUPLING else None
 
 
-def _assign(projector: scipy.sparse.csr_array) -> np.ndarray:
+def _assign(projector: scipy.sparse.csr_array, order: np.ndarray) -> np.ndarray:
     """Which basis functions project on occupied orbitals (True), and which on virtual ones.
 
     The two halves of a cut bond are both half full, and just one may count as occupied. Gaussian
     elimination decides: a function with P_ii > 1/2 is eliminated from P, any other from 1 - P, and
     what remains is a projector again. No pivot is under 1/2, so small elements can be ignored.
+    Of equally clear cases, the first in `order` is taken first.
     """
     filling = projector.diagonal()
     filled = filling > 0.5
-    shared = np.flatnonzero(np.abs(filling - 0.5) < 0.48)
+    shared = order[np.abs(filling[order] - 0.5) < 0.48]
     part, pivots = scipy.sparse.csr_array(projector[shared][:, shared]), filling[shared]
     pattern = part.indptr.astype(np.int64), part.indices.astype(np.int64)
     # The clearest case goes first, so that each choice settles its neighbours in turn.
     _eliminate.pivots(*pattern, part.data, pivots, _NEGLIGIBLE)
     filled[shared] = pivots > 0.5
     return filled
+
+
+def _filled(projector: Normed) -> np.ndarray:
+    """`_assign` under MPI. A choice reaches only a few bonds far, so each rank makes those around
+    its box. If two differ on functions that are coupled, every rank takes the whole matrix.
+    """
+    holder, rows, large = projector.holder, projector.rows, projector.matrix.filtered(_NEGLIGIBLE)
+    near = holder.nearby(large)
+    mine = _assign(near, rows.order())
+    filled = rows.agreed(mine)
+    coupled = near.indices[: near.indptr[len(rows.own(mine))]]
+    if not holder.max(float((mine != filled)[coupled].any())):
+        return filled
+    whole = holder.gathered(large).to_scipy()
+    return rows.picked(_assign(whole, np.arange(whole.shape[0])))
 
 
 def projected_guess(
@@ -96,15 +112,13 @@ def projected_guess(
     # Natural orbitals mislead where the groups hold the weak bonds and cut the strong ones.
     for turn in group_eigenvectors(purified), identity(fock):
         projector = product(cutoff, product(cutoff, turn, purified), turn.T)
-        large = fock.holder.gathered(projector.matrix.filtered(_NEGLIGIBLE))
-        filled = _assign(large.to_scipy())
-        if filled.sum() == density.rank:
+        filled = _filled(projector)
+        if fock.rows.sum(float(fock.rows.own(filled).sum())) == density.rank:
             break
     else:
         raise NotLocal("the purified density is no projector")
     del density, purified, orthogonal
     basis = product(cutoff, turn, basis)
-    filled = fock.rows.picked(filled)
     lower, upper = selection(sizes, filled, fock.holder), selection(sizes, ~filled, fock.holder)
     spaces = product(cutoff, lower, projector), combine(cutoff, (1, upper), (-1, upper, projector))
     occupied, virtual = (

@@ -44,7 +44,7 @@ class Influence:
         order: int,
     ) -> None:
         self.axes, self.shape, self.dimension = np.reshape(axes, (3, 3)), shape, dimension
-        self.alpha, self.order = alpha, order
+        self.alpha, self.order, self._has_origin = alpha, order, True
         first, second = np.triu_indices(len(nodes))
         self.pair = np.empty((len(nodes),) * 2, int)
         self.pair[first, second] = self.pair[second, first] = np.arange(len(first))
@@ -106,7 +106,7 @@ class Influence:
     def values(self) -> np.ndarray:
         """(pairs, periodic waves, open waves), for a sum over waves without a further norm."""
         result = self._summed(np.ones_like(self._t))
-        if self.dimension == 3:
+        if self.dimension == 3 and self._has_origin:
             result[:, 0, 0] = 0
         return result
 

@@ -89,7 +89,7 @@ cdef class MultipoleSum:
         taper, shift: two unit charges interact by T (gamma - shift).
         positions: (count, 3), the atoms and then their images, each sorted by element, by column
             of the grid in x and y, and by z.
-        atom: (count,), whose each position is.
+        atom: (count,), whose each position is. Under MPI, other ranks' atoms count as images.
         start: (groups, columns + 1), where each column begins. The groups are the elements, and
             then their images.
         grid: its (origin, width, shape).
@@ -102,15 +102,19 @@ cdef class MultipoleSum:
     cdef const int64_t[:, ::1] tables, start
     cdef const int32_t[::1] kinds, atom
     cdef const double[:, ::1] positions
-    cdef int64_t natm, rank, size
+    cdef int64_t natm, held, rank, size
     cdef int nthreads
 
     def __init__(self, tables, taper, shift, positions, atom, start, grid, share, nthreads):
+        cdef int64_t k
         self.coefficients, self.tables = tables.coefficients, tables.tables
         self.kinds = tables.kinds
         self.positions, self.atom, self.start, self.nthreads = positions, atom, start, nthreads
         self.grid = Grid(grid[0], grid[1], grid[2])
         self.rank, self.size = share
+        self.held = 0
+        for k in range(self.atom.shape[0]):
+            self.held = max(self.held, self.atom[k] + 1)
         self.natm = self.start[self.kinds.shape[0] - 1, self.start.shape[1] - 1]
         self.job.coefficients, self.job.taper = &self.coefficients[0], taper_of(taper)
         self.job.offset, self.job.numerator, self.job.shift = tables.offset, tables.numerator, shift
@@ -152,7 +156,7 @@ cdef class MultipoleSum:
         cdef double[:, ::1] sources = np.zeros((3 + width, self.job.stride))
         cdef int64_t[:, ::1] runs = np.empty((self.nthreads, 2 * self.start.shape[1] + 16), "i8")
         cdef Sweep job = self.job
-        if not first.shape[0] == second.shape[0] == self.natm or width != second.shape[1]:
+        if not first.shape[0] == second.shape[0] >= self.held or width != second.shape[1]:
             raise ValueError("The moments do not have one row for each atom.")
         if width > MAX_COMPONENTS:
             raise ValueError(f"An atom has at most {MAX_COMPONENTS} moments, not {width}.")
@@ -172,9 +176,9 @@ cdef class MultipoleSum:
                            &sums[threadid(), 0, 0], &runs[threadid(), 0])
             PyErr_CheckSignals()
 
-    cdef folded(self, const double[:, :, ::1] sums):
+    cdef folded(self, const double[:, :, ::1] sums, int64_t natm):
         """The sums over threads and images, (natm, rows)."""
-        array = np.zeros((self.natm, sums.shape[1]))
+        array = np.zeros((natm, sums.shape[1]))
         cdef double[:, ::1] result = array
         cdef int64_t thread, k, c
         for thread in range(sums.shape[0]):
@@ -187,7 +191,7 @@ cdef class MultipoleSum:
         """This process's part of the potential of `moments` (natm, components)."""
         cdef double[:, :, ::1] sums = np.zeros((self.nthreads, moments.shape[1], self.job.stride))
         self.add(False, moments, moments, sums)
-        return self.folded(sums)
+        return self.folded(sums, moments.shape[0])
 
     def derivatives(self, const double[:, ::1] left, const double[:, ::1] right):
         """This process's part of the gradient and the virial of left . potential(right)."""
@@ -202,4 +206,4 @@ cdef class MultipoleSum:
                 for a in range(3):
                     for b in range(3):
                         virial[a, b] += self.positions[k, a] * sums[thread, b, k]
-        return self.folded(sums), array
+        return self.folded(sums, left.shape[0]), array

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pyscf_ext._native import load_kernel
-from pyscf_ext.geometry import with_images
-from pyscf_ext.nddo.integrals._smooth import ALPHA_REACH, smooth_part
+from pyscf_ext.geometry import Geometry, with_images
+from pyscf_ext.nddo.integrals._smooth import ALPHA_REACH, SmoothPart, smooth_part
 from pyscf_ext.nddo.integrals._tables import coulomb_tables
 from pyscf_ext.nddo.integrals._taper import Taper
 from pyscf_ext.nddo.terms._mesh import MultipoleMesh, fits_mesh
@@ -43,9 +43,12 @@ class Coulomb(PolynomialTerm):
         self.atoms, self.taper, self.accuracy = atoms, taper, accuracy
         self.shift = 1 / taper.radius if taper and taper.shifted else 0.0
 
-    def _reach(self) -> float | None:
+    def has_range(self, geometry: Geometry) -> bool:
+        """Whether the sum over pairs ends at some distance."""
+        return self.taper is not None or self._reach(geometry) is not None
+
+    def _reach(self, geometry: Geometry) -> float | None:
         """Where the remainder ends, in bohr, or None if there is no mesh."""
-        geometry = self.sites.geometry
         if self.taper is not None or not (geometry.dimension or geometry.natm > _MESH_ATOMS):
             return None
         helium = any(atom.symbol == "He" for atom in self.atoms.elements)
@@ -68,17 +71,37 @@ class Coulomb(PolynomialTerm):
     def prepare(self) -> None:
         geometry, domain, elements = self.sites.geometry, self.sites.domain, self.atoms.elements
         self.mesh: MultipoleMesh | None = None
-        reach = self._reach()
+        reach = self._reach(geometry.whole)
         if reach is None:
             tables, taper = coulomb_tables(elements), self.taper
         else:
             smooth = smooth_part(elements, reach)
             tables, taper = smooth.tables, smooth.taper
-            self.mesh = MultipoleMesh(geometry, self.atoms, smooth, domain)
-        share, threads = (domain.rank, domain.size), threads_for(geometry.natm)
+            self.mesh = self._new_mesh(smooth)
+        share = (0, 1) if domain.divided else (domain.rank, domain.size)
+        threads = threads_for(geometry.natm)
         self._sum = _multipoles.MultipoleSum(
             tables, taper, self.shift, *self._layout(taper), share, threads
         )
+
+    def _new_mesh(self, smooth: SmoothPart) -> MultipoleMesh:
+        return MultipoleMesh(self.sites.geometry, self.atoms, smooth, self.sites.domain)
+
+    def _sources(self, reach: float) -> tuple[np.ndarray, np.ndarray, int]:
+        """Positions and their atoms, and how many of them, which come first, are no images."""
+        geometry = self.sites.geometry
+        positions, atom, forward = with_images(geometry, reach)
+        kept = forward.astype(bool)  # the other images only repeat pairs from the other end
+        kept[: geometry.natm] = True
+        return positions[kept], atom[kept], geometry.natm
+
+    def _mesh_potential(self, mesh: MultipoleMesh, q: np.ndarray) -> np.ndarray:
+        return mesh.potential(q)
+
+    def _mesh_derivatives(
+        self, mesh: MultipoleMesh, left: np.ndarray, q: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return mesh.derivatives(left, q)
 
     def _layout(self, taper: Taper | None) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple]:
         """The positions, atom, start and grid of `MultipoleSum`."""
@@ -88,10 +111,7 @@ class Coulomb(PolynomialTerm):
         if taper is None and natm < _FEW_ATOMS:
             order, start = self.atoms.by_element
             return geometry.coords.take(order, 0), order, start, whole
-        positions, atom, forward = with_images(geometry, taper.reach if taper else 0.0)
-        kept = forward.astype(bool)  # the other images only repeat pairs from the other end
-        kept[:natm] = True
-        positions, atom = positions[kept], atom[kept]
+        positions, atom, natm = self._sources(taper.reach if taper else 0.0)
         origin, extent = positions[:, :2].min(axis=0), np.ptp(positions[:, :2], axis=0)
         width = max(_COLUMN, extent.max() / np.sqrt(len(atom)))
         shape = (extent // width).astype(int) + 1
@@ -99,7 +119,9 @@ class Coulomb(PolynomialTerm):
         group = species[atom] + nelement * (np.arange(len(atom)) >= natm)
         key = group * shape.prod() + column
         order = np.lexsort((positions[:, 2], key))
-        wanted = np.arange(group.max() + 1)[:, None] * shape.prod() + np.arange(shape.prod() + 1)
+        wanted = np.arange(max(group.max() + 1, nelement))[:, None] * shape.prod() + np.arange(
+            shape.prod() + 1
+        )
         start, grid = np.searchsorted(key[order], wanted), (origin, width, shape)
         if taper is None:  # one run per element; its order still keeps neighbours together
             return positions[order], atom[order], np.ascontiguousarray(start[:, [0, -1]]), whole
@@ -108,22 +130,28 @@ class Coulomb(PolynomialTerm):
     def potential(self, q: np.ndarray) -> np.ndarray:
         result = self._sum.potential(np.ascontiguousarray(q))
         if self.mesh:
-            result += self.mesh.potential(q)
-        result = self.sites.domain.sum(result)
+            result += self._mesh_potential(self.mesh, q)
+        atoms = self.sites.domain.atoms
+        result = atoms.completed(result)
         if self.shift:
             charges = (q * self.atoms.scalars).sum(axis=1, keepdims=True)
-            others = -charges if self.sites.geometry.dimension else charges.sum() - charges
+            others = (
+                -charges
+                if self.sites.geometry.dimension
+                else atoms.sum(float(atoms.own(charges).sum())) - charges
+            )
             result += self.shift * others * self.atoms.scalars
         return result
 
     def linearise(self, q: np.ndarray) -> tuple[float, np.ndarray]:
         v = self.potential(q)
-        return -inner(v, q) / 2, v
+        atoms = self.sites.domain.atoms
+        return -atoms.sum(inner(atoms.own(v), atoms.own(q))) / 2, v
 
     def derivatives(self, q: np.ndarray, q_out: np.ndarray) -> Derivatives:
         left = q_out - q / 2
         gradient, virial = self._sum.derivatives(left, np.ascontiguousarray(q))
         if self.mesh:
-            far = self.mesh.derivatives(left, q)
+            far = self._mesh_derivatives(self.mesh, left, q)
             gradient, virial = gradient + far[0], virial + far[1]
         return self.sites.total(gradient, virial)

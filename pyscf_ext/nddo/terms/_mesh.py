@@ -39,9 +39,9 @@ def mesh_shape(geometry: Geometry, spacing: float) -> tuple[np.ndarray, tuple[in
     return axes, shape
 
 
-def fits_mesh(geometry: Geometry, alpha: float) -> bool:
+def fits_mesh(geometry: Geometry, alpha: float, ranks: int = 1) -> bool:
     """Whether the atoms are close enough together for a mesh."""
-    return prod(mesh_shape(geometry, _SPACING / alpha)[1]) <= _MAX_POINTS
+    return prod(mesh_shape(geometry, _SPACING / alpha)[1]) <= _MAX_POINTS * ranks
 
 
 @cache
@@ -70,25 +70,24 @@ def _chain_rule(to_mesh: np.ndarray) -> np.ndarray:
 class MultipoleMesh:
     """The smooth part at one geometry. Results are this rank's part of a sum over ranks."""
 
-    def __init__(self, geometry: Geometry, atoms: Atoms, smooth: SmoothPart, domain: Domain):
-        if not fits_mesh(geometry, smooth.alpha):
+    def __init__(
+        self, geometry: Geometry, atoms: Atoms, smooth: SmoothPart, domain: Domain, ranks: int = 1
+    ):
+        if not fits_mesh(geometry.whole, smooth.alpha, ranks):
             raise ValueError(
                 f"The cell is too large: its Ewald mesh would have over {_MAX_POINTS:.1e} points."
                 " Use less vacuum, or a Mole."
             )
         self.geometry, self.atoms, self.domain, d = geometry, atoms, domain, geometry.dimension
-        axes, shape = mesh_shape(geometry, _SPACING / smooth.alpha)
+        axes, shape = mesh_shape(geometry.whole, _SPACING / smooth.alpha)
         if prod(shape) < _FEW_POINTS:
-            axes, shape = mesh_shape(geometry, _FINE_SPACING / smooth.alpha)
+            axes, shape = mesh_shape(geometry.whole, _FINE_SPACING / smooth.alpha)
         key = tuple(axes.ravel()), shape, d, smooth.alpha, tuple(smooth.nodes), _ORDER
-        self._influence = influence(*key)
         self._to_mesh = np.linalg.inv(axes) * shape
         position = geometry.coords @ self._to_mesh
         corner = np.floor(position).astype(np.int64)
         fraction = position - corner
-        corner[:, :d] %= np.array(shape[:d], np.int64)
-        corner[:, d:] -= corner[:, d:].min(axis=0)
-        self._used = (*shape[:d], *(corner[:, d:].max(axis=0) + _ORDER))
+        corner = self._place(corner, key)
         # Atoms that follow each other then touch the same part of the mesh.
         self._order = np.lexsort((corner // (_ORDER // 2)).T[::-1])
         self._corner, self._fraction = corner[self._order], fraction[self._order]
@@ -99,6 +98,22 @@ class MultipoleMesh:
         self._poles = atoms.map(sources, (width, 10 * len(smooth.nodes)))
         self._itself = atoms.map(list(map(smooth.with_itself, atoms.elements)), (width, width))
         self._uniform = smooth.uniform / geometry.volume if d == 3 else None
+
+    def _place(self, corner: np.ndarray, key: tuple) -> np.ndarray:
+        """Set up the mesh of an `Influence` with this `key`. Returns the corners within it."""
+        self._influence, shape, d = influence(*key), key[1], self.geometry.dimension
+        corner[:, :d] %= np.array(shape[:d], np.int64)
+        corner[:, d:] -= corner[:, d:].min(axis=0)
+        self._used = (*shape[:d], *(corner[:, d:].max(axis=0) + _ORDER))
+        return corner
+
+    def _last_waves(self) -> np.ndarray:
+        """The index along the last axis of each wave of a spectrum."""
+        return np.arange(self._influence.shape[2] // 2 + 1)
+
+    def _over_ranks(self, partial: np.ndarray) -> np.ndarray:
+        """From a sum over `atoms` to that over the whole system."""
+        return partial
 
     def _sorted_poles(self, moments: np.ndarray) -> np.ndarray:
         return self._poles(moments)[self._order].reshape(len(moments), -1, 10)
@@ -124,8 +139,8 @@ class MultipoleMesh:
             result += factor * spectrum
         return result
 
-    def _fields(self, spectra: list[np.ndarray], count: int) -> np.ndarray:
-        """(natm, channels, count): the potentials' derivatives at this rank's sorted atoms."""
+    def _potentials(self, spectra: list[np.ndarray]) -> np.ndarray:
+        """The mesh of each channel's potential."""
         (nx, ny, nz), pad, threads = self._used, _ORDER - 1, self._threads
         mesh = np.empty((len(spectra), nx, ny, nz + pad))
         for channel, out in enumerate(mesh):
@@ -135,6 +150,11 @@ class MultipoleMesh:
             n = self._influence.shape[2]
             out[..., :nz] = scipy.fft.irfft(spectrum, n, 2, "forward", True, threads)[..., :nz]
         mesh[..., nz:] = mesh[..., :pad]
+        return mesh
+
+    def _fields(self, spectra: list[np.ndarray], count: int) -> np.ndarray:
+        """(natm, channels, count): the potentials' derivatives at this rank's sorted atoms."""
+        mesh, threads = self._potentials(spectra), self._threads
         result = np.zeros((len(self._order), len(spectra), count))
         mine = self.domain.share(len(result))
         _spread.gather(self._corner[mine], self._fraction[mine], mesh, result[mine], threads)
@@ -146,9 +166,10 @@ class MultipoleMesh:
         if self._uniform is not None:
             species, scalars = self.atoms.species, self.atoms.scalars
             atom, which = np.nonzero(scalars)
-            counts = np.bincount(species, scalars.sum(axis=1)).astype(int) // self.atoms.counts
+            counts = np.array([a.nshell + bool(a.core_additive) for a in self.atoms.elements])
             kind = (np.cumsum(counts) - counts)[species[atom]] + which
-            result[scalars] = (self._uniform @ np.bincount(kind, moments[scalars]))[kind]
+            totals = self._over_ranks(np.bincount(kind, moments[scalars], counts.sum()))
+            result[scalars] = (self._uniform @ totals)[kind]
         return result
 
     def potential(self, moments: np.ndarray) -> np.ndarray:
@@ -162,11 +183,12 @@ class MultipoleMesh:
     def _stretch(self, left: list[np.ndarray], right: list[np.ndarray]) -> np.ndarray:
         """The virial within the periodic directions, if the multipoles were strained too."""
         table, translations = self._influence, self.geometry.translations
-        twice = np.where(np.arange(left[0].shape[2]) * 2 % table.shape[2], 2, 1)  # for +-k
+        twice = np.where(self._last_waves() * 2 % table.shape[2], 2, 1)  # for +-k
         k, sums = table.waves(), []
         for factors in (table.values, table.slopes):
             parts = (a.conj() * self._convolved(right, factors, c) for c, a in enumerate(left))
-            sums.append((twice * sum(part.real for part in parts)).reshape(len(k), -1).sum(axis=1))
+            power = twice * sum(part.real for part in parts)
+            sums.append(power.reshape(factors.shape[1:]).sum(axis=1))
         within = np.linalg.pinv(translations) @ translations
         return np.einsum("k,ka,kb->ab", sums[1], k, k) - sums[0].sum() * within
 

@@ -76,24 +76,52 @@ class Atoms:
         elements = with_cores(tuple(element(method, ELEMENTS[number]) for number in distinct))
         self.elements, self.species, self.counts = elements, species.astype(np.int32), counts
         self.sizes, self.core = self.each(lambda a: a.nao), self.each(lambda a: float(a.core))
-        order = np.argsort(species, kind="stable")
-        squares = self.sizes[order] ** 2
-        self._start = np.empty(len(order), np.int64)
-        self._start[order] = np.cumsum(squares) - squares
-        self.atom = np.repeat(order, squares)
-        position = np.arange(len(self.atom)) - self._start[self.atom]
-        self.row, self.column = np.divmod(position, self.sizes[self.atom])
-        self.diagonal = self.row == self.column
-        u = np.array([(*a.u, 0, 0)[:3] for a in elements])
-        self.levels = u[species[self.atom], L[self.row]] * self.diagonal
-        component = np.arange(max(_moments(a).shape[1] for a in elements))
-        self.cores = -self.core[:, None] * (component == self.each(core_index)[:, None])
-        self.scalars = component < self.each(lambda a: a.nshell + bool(a.core_additive))[:, None]
+        self.method = method
         pairs = combinations_with_replacement(range(len(elements)), 2)
         for i, j in pairs:
             if i != j or census[distinct[i]] > 1:
                 require_pair(elements[i], elements[j])
         self.heat = float(census[distinct] @ [a.heat - a.energy / KCAL for a in elements])
+
+    @cached_property
+    def _start(self) -> np.ndarray:
+        """(natm,) where each atom's block begins. Like the following, made only if it is needed."""
+        order = self.by_element[0]
+        squares, start = self.sizes[order] ** 2, np.empty(len(order), np.int64)
+        start[order] = np.cumsum(squares) - squares
+        return start
+
+    @cached_property
+    def atom(self) -> np.ndarray:
+        order = self.by_element[0].astype(np.int64)
+        return np.repeat(order, self.sizes[order] ** 2)
+
+    @cached_property
+    def row(self) -> np.ndarray:
+        return (np.arange(len(self.atom)) - self._start[self.atom]) // self.sizes[self.atom]
+
+    @cached_property
+    def column(self) -> np.ndarray:
+        return (np.arange(len(self.atom)) - self._start[self.atom]) % self.sizes[self.atom]
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        return self.row == self.column
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        u = np.array([(*a.u, 0, 0)[:3] for a in self.elements])
+        return u[self.species[self.atom], L[self.row]] * self.diagonal
+
+    @cached_property
+    def cores(self) -> np.ndarray:
+        component = np.arange(max(_moments(a).shape[1] for a in self.elements))
+        return -self.core[:, None] * (component == self.each(core_index)[:, None])
+
+    @cached_property
+    def scalars(self) -> np.ndarray:
+        counts = self.each(lambda a: a.nshell + bool(a.core_additive))
+        return np.arange(self.cores.shape[1]) < counts[:, None]
 
     def each(self, value: Callable[[Element], float]) -> np.ndarray:
         """(natm,): `value` of each atom's element."""
@@ -159,7 +187,7 @@ class Atoms:
         return table[self.species[self.atom], L[self.row]] * self.diagonal
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=3)
 def _atoms_of(method: str, numbers: bytes, census: tuple[int, ...] | None) -> Atoms:
     return Atoms(
         method, np.frombuffer(numbers, np.uint8), None if census is None else np.array(census)

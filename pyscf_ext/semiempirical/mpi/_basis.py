@@ -51,7 +51,7 @@ class DividedBasis(BlockBasis):
         return self.domain.spread(self.domain.part(geometry))
 
     def _check_separations(self, geometry: Geometry) -> None:
-        if self.domain.max(len(find_pairs(self.domain.part(geometry), COINCIDENT))):
+        if self.domain.max(int(self.domain.part(geometry).has_pairs_within(COINCIDENT))):
             geometry.check_separations()
 
     def fits(self, geometry: Geometry) -> bool:

@@ -63,6 +63,11 @@ class _Lines:
         return Route(comm, grid, self.keys(indices), ranks.ravel())
 
 
+def waves_of(rank: int, grid: Shape, shape: Shape) -> list[np.ndarray]:
+    """For each axis, the indices of a rank's part of the spectrum of a mesh. They broadcast."""
+    return _Lines(rank, grid, (*shape[:2], shape[2] // 2 + 1), 0).indices
+
+
 @lru_cache(maxsize=2)
 def _turns(comm: _mpi.Comm, grid: Shape, shape: Shape) -> list[tuple[_Lines, Route]]:
     """The lines of a spectrum along y and along x, each with the route to it from those before."""
@@ -84,7 +89,7 @@ class Fourier:
         patch: for each axis, the indices that this rank's patch covers. Patches may overlap.
 
     Attributes:
-        waves: for each axis, the indices of this rank's part of the spectrum, which broadcast.
+        waves: this rank's `waves_of`.
     """
 
     def __init__(self, comm: _mpi.Comm, grid: Shape, shape: Shape, patch: list[np.ndarray]) -> None:
@@ -93,7 +98,7 @@ class Fourier:
         self._route = first.route(comm, list(np.ix_(*patch)))
         self._places = np.searchsorted(first.keys(first.indices), self._route.keys)
         self._turns = _turns(comm, grid, shape)
-        self.waves = self._turns[-1][0].indices
+        self.waves = waves_of(comm.rank, grid, shape)
 
     def forward(self, patch: np.ndarray) -> np.ndarray:
         """The spectrum of the sum of all ranks' patches."""

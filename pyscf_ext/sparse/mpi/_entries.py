@@ -92,13 +92,19 @@ class HaloEntries(Entries):
     def agreed(self, x: np.ndarray, axis: int = 0) -> np.ndarray:
         return self._by_item(x, axis, False)
 
+    def _sort_keys(self) -> np.ndarray:
+        if self._keys is not None:
+            return self._keys
+        item, within = np.divmod(self._places, self._width)
+        return self._halo.names[item].astype(np.int64) * self._width + within
+
+    def order(self) -> np.ndarray:
+        return np.argsort(self._sort_keys())
+
     @cached_property
     def _among_all(self) -> tuple[np.ndarray, np.ndarray]:
         """The order of all ranks' own entries, and the place in it of each that is held here."""
-        keys = self._keys
-        if keys is None:
-            item, within = np.divmod(self._places, self._width)
-            keys = self._halo.names[item].astype(np.int64) * self._width + within
+        keys = self._sort_keys()
         every = self._comm.allgather(self.own(keys))
         order = np.argsort(every)
         return order, np.searchsorted(every, keys, sorter=order)

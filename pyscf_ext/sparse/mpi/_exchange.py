@@ -11,6 +11,7 @@ from math import floor, log2
 from weakref import ref
 
 import numpy as np
+import scipy.sparse
 
 from pyscf_ext import _mpi
 from pyscf_ext._entries import HaloTooNarrow
@@ -107,16 +108,27 @@ class Exchange:
         pairs = list(map(_factors, recipe.products))
         factors = [factor for pair in pairs for factor in pair]
         distance, extent = self._plan(pairs, factors, recipe)
-        # In steps of a bohr, so that the boxes around need not be found anew.
-        steps = np.ceil(distance / self._per_bohr) * self._per_bohr
-        slabs, self.partners = self._around(tuple(np.minimum(steps, CIRCLE).astype(int).tolist()))
-        words, parts = self._trade(factors, slabs)
+        words, parts = self._trade(factors, distance)
         found = {f: f.extended(words, parts[:, k], self._directory) for k, f in enumerate(factors)}
         extended = {factor: result for factor, result in found.items() if result is not None}
         if extent > self._halo and self._comm.max(len(found) - len(extended)):
             raise HaloTooNarrow(self._halo * float(np.clip(extent / self._halo, *_WIDENING)))
         terms = zip(recipe.products, pairs, strict=True)
         return [Term(t.alpha, *extended[pair[0]], *extended[pair[-1]]) for t, pair in terms], words
+
+    def nearby(self, part: BlockMatrix) -> scipy.sparse.csr_array:
+        """All ranks' blocks whose midpoints are so near that each is sure to lie in the halo."""
+        factor = _Factor(part.unpacked(), None, LEFT)
+        longest = self._comm.max(self._longest(part.indptr, part.indices, factor.norms)[0])
+        room = self._halo * self._per_bohr - 2.0 * longest - 8
+        if (room < 2.0 * longest)[self._axes].any():  # not even the rows of the box's own blocks
+            raise HaloTooNarrow(self._halo * _WIDENING[0])
+        moves = room.clip(-1, CIRCLE).astype(np.int64)
+        factor.rules = np.vstack([np.full(3, HALF), np.tile(moves, (LEVELS, 1))])[None]
+        words, parts = self._trade([factor], moves.clip(0))
+        found = factor.extended(words, parts[:, 0], self._directory)
+        assert found is not None
+        return found[0].to_scipy()
 
     def _longest(
         self, indptr: np.ndarray, indices: np.ndarray, norms: np.ndarray, scale: float = 1.0
@@ -180,8 +192,11 @@ class Exchange:
                 extent = np.maximum(extent, ((farthest + own.T // 2 + 2) * (farthest >= 0)).max(1))
         return distance, float((extent / self._per_bohr).max())
 
-    def _trade(self, factors: list[_Factor], slabs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _trade(self, factors: list[_Factor], distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The words received, and (partners, factors, 2): each message's first word and blocks."""
+        # In steps of a bohr, so that the boxes around need not be found anew.
+        steps = np.ceil(distance / self._per_bohr) * self._per_bohr
+        slabs, self.partners = self._around(tuple(np.minimum(steps, CIRCLE).astype(int).tolist()))
         comm, partners, threads = self._comm, self.partners, num_threads()
         places = self._x, self._names
         senders = [

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
 
 from pyscf_ext._entries import Entries
 from pyscf_ext.sparse._matrix import BlockMatrix
@@ -43,6 +44,9 @@ class MidpointHolder(Holder[DistributedMatrix]):
 
     def gathered(self, part: BlockMatrix) -> BlockMatrix:
         return self.layout._gathered(part)
+
+    def nearby(self, part: BlockMatrix) -> scipy.sparse.csr_array:
+        return self.layout._exchange.nearby(part) if self.layout._comm.size > 1 else part.to_scipy()
 
     def entries(self, sizes: np.ndarray) -> Entries:
         return self.layout._entries(sizes)

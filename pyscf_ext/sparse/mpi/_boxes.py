@@ -162,7 +162,7 @@ class Boxes:
             for k in np.flatnonzero(apart <= np.diff(edges) + high - low + 2 * distance[axis]):
                 if axis < last:
                     slabs.append(slab := [axis, edges[k], edges[k + 1] - edges[k], 0, -1])
-                    enter(axis + 1, parent * n + k)
+                    enter(axis + 1, parent * n + int(k))
                     slab[3] = len(slabs)
                 elif parent * n + k != rank:
                     slabs.append(

@@ -29,7 +29,7 @@ _COUNTED, _LIQUID = 5000, 180.0  # more atoms than this are taken to be as crowd
 # such pair are interpolated over the bonds between heavy atoms for each of them: 0 in water, 1 in a
 # peptide, 1.25 in fused rings, 1.5 to 2 in sheets and solids. A solver is not used beyond its last
 # entry; close-packed matter is taken for a metal.
-_SPARSE = {
+_SPARSE: dict[tuple[str, bool], dict[float, float]] = {
     ("local", False): {0: 2.4, 0.25: 5, 1: 6, 1.3: 12},
     ("sp2", False): {0: 4.8, 0.25: 9, 1: 10.5, 1.3: 14, 1.5: 100, 2.2: 160},
     ("local", True): {0: 4, 0.25: 6, 1: 9, 1.3: 20},

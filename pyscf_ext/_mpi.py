@@ -92,6 +92,8 @@ def _flat(array: np.ndarray) -> np.ndarray:
 
 
 def _pieces(array: np.ndarray) -> list[np.ndarray]:
+    if 0 < array.nbytes <= CHUNK_BYTES and array.ndim and array.flags.c_contiguous:
+        return [array]
     flat, step = _flat(array), max(1, CHUNK_BYTES // array.itemsize)
     return [flat[start : start + step] for start in range(0, flat.size, step)]
 

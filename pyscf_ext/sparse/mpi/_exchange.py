@@ -18,7 +18,7 @@ from pyscf_ext._entries import HaloTooNarrow
 from pyscf_ext._native import load_kernel, num_threads
 from pyscf_ext.sparse._matrix import BlockMatrix
 from pyscf_ext.sparse._storage import SPARE_WORDS, BlockStorage
-from pyscf_ext.sparse.product import Recipe, Term, scratch
+from pyscf_ext.sparse.product import Recipe, Term
 
 from ._boxes import CIRCLE, HALF, Boxes, reflection
 
@@ -209,7 +209,7 @@ class Exchange:
         out, into = np.ascontiguousarray(out), np.empty(out.shape, np.int64)
         headers = [r for p, rank in enumerate(partners) for r in comm.irecv(into[p], rank)]
         requests = [r for p, rank in enumerate(partners) for r in comm.isend(out[p], rank)]
-        starts, sent, messages = _messages(out[..., 0], "sent")
+        starts, sent, messages = _messages(out[..., 0])
         before = counts.cumsum(axis=1) - counts
         before += np.stack([starts.T, (starts + lists).T], axis=2)[:, None]
         for sender, first in zip(senders, before, strict=True):
@@ -217,17 +217,17 @@ class Exchange:
         for rank, message in zip(partners, messages, strict=True):
             requests += comm.isend(message, rank, 1)
         _mpi.wait(headers)
-        into[..., 0], received, messages = _messages(into[..., 0], "received")
+        into[..., 0], received, messages = _messages(into[..., 0])
         for rank, message in zip(partners, messages, strict=True):
             requests += comm.irecv(message, rank, 1)
         _mpi.wait(requests)
         return received, into
 
 
-def _messages(sizes: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+def _messages(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
     """For parts of `sizes` (partners, factors): their starts, their memory, and each partner's."""
     ends = [0, *sizes.sum(axis=1).cumsum().tolist()]
-    words = scratch(name, 4 * (ends[-1] + SPARE_WORDS)).view(np.int32)
-    words[ends[-1] : ends[-1] + SPARE_WORDS] = 0  # the kernel reads whole vectors
+    words = np.empty(ends[-1] + SPARE_WORDS, np.int32)
+    words[ends[-1] :] = 0  # the kernel reads whole vectors
     starts = sizes.cumsum().reshape(sizes.shape) - sizes
     return starts, words, [words[a:b] for a, b in zip(ends, ends[1:], strict=False)]

@@ -72,7 +72,8 @@ class Midpoint(Layout):
         if self._comm.size == 1:
             return evaluate(recipe)
         products, _memory = self._exchange.products(recipe) if recipe.products else ([], None)
-        return evaluate(replace(recipe, products=products, window=self._exchange.window))
+        like = (recipe.products[0].b if recipe.products else recipe.addends[0][1]).indptr
+        return evaluate(replace(recipe, products=products, window=self._exchange.window, like=like))
 
     def _product(self, a: BlockMatrix, b: BlockMatrix, request: Request) -> Product:
         if self._comm.size == 1:

@@ -62,6 +62,7 @@ class Recipe:
             They always do if every b is packed.
         wide: if not 0 the result is packed, and its blocks are wide from this weighted norm on.
             `symmetric` must then not be True.
+        like: the indptr of a matrix whose rows are about as long, if they differ much in length.
     """
 
     products: Sequence[Term]
@@ -77,6 +78,7 @@ class Recipe:
     levels: tuple[np.ndarray, np.ndarray, float] | None = None
     single: bool = True
     wide: float = 0.0
+    like: np.ndarray | None = None
 
 
 class Sum(NamedTuple):
@@ -194,6 +196,7 @@ class _Run:
                 self._kernel.set_left(t, a, _norms(a, norms), 0)
                 self._inputs.append(a)
         self._touched = 0  # bytes of the last slab
+        self._like = recipe.like
 
     def make_pool(self, whole: bool) -> _Pool:
         """For all rows, or for a slab at a time."""
@@ -240,6 +243,8 @@ class _Run:
                 (last - begin) / (end - begin),
                 (0, 0),
             )
+            if (like := self._like) is not None and like[last] > like[begin]:
+                done = max(done, (like[last] - like[begin]) / (like[end] - like[begin]))
             more = counts.sum(axis=0).tolist()
             indices = _with_room(indices, nblocks, nblocks + more[_BLOCKS], done)
             norms = _with_room(norms, nblocks, nblocks + more[_BLOCKS], done)

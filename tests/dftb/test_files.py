@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pyscf_ext import dftb
-from pyscf_ext.dftb.parameters import _skf
+from pyscf_ext.dftb.parameters import _skf, _sources
 
 LINES = systems.skf_lines("H", "H")
 TEXT = "\n".join(LINES) + "\n"
@@ -212,3 +212,12 @@ def test_the_quick_reader_of_rows_agrees_with_the_general_one(pieces):
     line, row = "".join(pieces), np.zeros((1, 2))
     if _skf._rows.read([line], row):
         assert _skf._Records(line, "row").read(2, "a row") == row[0].tolist()
+
+
+def test_a_remembered_file_is_read_again_after_an_edit(tmp_path, monkeypatch):
+    monkeypatch.setattr(_sources, "_SETTLED", -1.0)
+    folder = systems.write_gaussian_set(tmp_path, "H")
+    first, second = (_sources.read_files(folder, ["h-h.skf"])["h-h.skf"][1] for _ in range(2))
+    assert first is second
+    (tmp_path / "H-H.skf").write_text(TEXT + "\n")
+    assert _sources.read_files(folder, ["h-h.skf"])["h-h.skf"][1] != first

@@ -4,10 +4,11 @@ import lzma
 import os
 import posixpath
 import tarfile
+import time
 import zipfile
 import zlib
 from collections.abc import Callable, Collection, Iterator
-from functools import partial
+from functools import lru_cache, partial
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -16,9 +17,11 @@ from pyscf_ext.dftb.parameters._skf import MAX_FILE_BYTES, SlaterKosterError
 
 _MAX_ARCHIVE_BYTES = 1 << 30  # unpacked; the largest published set has 80 MB
 _MAX_MEMBERS = 100_000
+_SETTLED = 10.0  # seconds after its last change, from which another would show in a file's times
+_LARGEST_REMEMBERED = 1 << 21  # bytes
 _DAMAGE = (tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError, OSError)
 
-Member = tuple[str, int, Callable[[], Any]]  # path, declared size, opener
+Member = tuple[str, int, Callable[[], bytes | None]]  # path, declared size, reader
 
 
 def _check_size(name: str, size: int, limit: int = MAX_FILE_BYTES) -> None:
@@ -33,17 +36,38 @@ class _BoundedTarInfo(tarfile.TarInfo):
         return super()._proc_member(archive)  # type: ignore[misc]
 
 
+def _read(opener: Callable[..., Any], *arguments: object) -> bytes | None:
+    if file := opener(*arguments):
+        with file:
+            return file.read(MAX_FILE_BYTES)
+    return None
+
+
+@lru_cache(maxsize=256)
+def _remembered(path: str, _version: tuple[int, ...]) -> bytes | None:
+    return _read(open, path, "rb")
+
+
+def _from_folder(file: os.DirEntry[str]) -> bytes | None:
+    """Reading and hashing its files would take a small molecule longer than its SCF."""
+    info = file.stat()
+    if time.time() - info.st_ctime < _SETTLED or info.st_size > _LARGEST_REMEMBERED:
+        return _read(open, file.path, "rb")
+    version = info.st_dev, info.st_ino, info.st_size, info.st_mtime_ns, info.st_ctime_ns
+    return _remembered(file.path, version)
+
+
 def _members(source: Path, wanted: Collection[str]) -> Iterator[Member]:
     if source.is_dir():
         for file in sorted(os.scandir(source), key=attrgetter("name")):
             if file.is_file():
                 # Only the files that are read are worth a system call.
                 size = file.stat().st_size if file.name.lower() in wanted else 0
-                yield file.name, size, partial(open, file.path, "rb")
+                yield file.name, size, partial(_from_folder, file)
     elif zipfile.is_zipfile(source):
         with zipfile.ZipFile(source) as zipped:
             for info in zipped.infolist():
-                yield info.filename, info.file_size, partial(zipped.open, info)
+                yield info.filename, info.file_size, partial(_read, zipped.open, info)
     else:
         with tarfile.open(source, tarinfo=_BoundedTarInfo) as tar:
             total = 0
@@ -54,7 +78,7 @@ def _members(source: Path, wanted: Collection[str]) -> Iterator[Member]:
                     f"{source}, in its first {count + 1} members,", total, _MAX_ARCHIVE_BYTES
                 )
                 if not entry.isdir():
-                    yield entry.name, entry.size, partial(tar.extractfile, entry)
+                    yield entry.name, entry.size, partial(_read, tar.extractfile, entry)
 
 
 def read_files(source: Path, wanted: Collection[str]) -> dict[str, tuple[str, bytes]]:
@@ -65,17 +89,16 @@ def read_files(source: Path, wanted: Collection[str]) -> dict[str, tuple[str, by
     found: dict[str, tuple[str, bytes]] = {}
     folders = set()
     try:
-        for path, size, opener in _members(source, wanted):
+        for path, size, read in _members(source, wanted):
             member = posixpath.normpath(path.replace("\\", "/"))
             folder, name = posixpath.split(member)
             name = name.lower()
             if name.endswith(".skf") and not name.startswith("."):
                 folders.add(folder or ".")
             if name in wanted:
-                _check_size(f"{source / member}", size)
-                if file := opener():
-                    with file:
-                        found[name] = str(source / member), file.read(MAX_FILE_BYTES)
+                _check_size(origin := os.path.join(source, member), size)
+                if (content := read()) is not None:
+                    found[name] = origin, content
     except (*_DAMAGE, RuntimeError, KeyError) as error:  # encrypted members; dangling links
         raise SlaterKosterError(
             f"{source} is not a readable folder, zip or tar archive of Slater-Koster files:"

@@ -24,17 +24,10 @@ class SolverChoice(Options):
 
     def _choose_solver(self, geometry: Geometry, nao: int) -> str:
         """The fastest solver, memory aside. A trajectory keeps its first, and so its warm start."""
-        work = self._workload(geometry, nao)
-        key = (
-            hash(geometry.numbers.tobytes()),
-            geometry.dimension,
-            geometry.spin,
-            nao,
-            work.nspin,
-            work.kt,
-        )
+        system = hash(geometry.numbers.tobytes()), geometry.dimension, geometry.spin, nao
+        key = system, self._nspin(geometry), self.temperature
         if self.solver_used is None or key != self._choice[0]:
-            self._choice = key, density.fastest_solver(work)
+            self._choice = key, density.fastest_solver(self._workload(geometry, nao))
         return self._choice[1]
 
     def _megabytes(self, name: str, geometry: Geometry, nao: int) -> float:

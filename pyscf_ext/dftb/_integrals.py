@@ -103,7 +103,7 @@ class TwoCentre:
     def __init__(
         self, integrals: Integrals, species: np.ndarray, pairs: Pairs, basis: Basis
     ) -> None:
-        self._arguments = integrals.tables, integrals.highest, species, pairs
+        self._arguments = integrals.tables, integrals.highest, species, pairs, basis.atom_order
         self._integrals, self._basis, self._pairs = integrals, basis, pairs
 
     def matrices(self) -> Sequence[Matrix]:

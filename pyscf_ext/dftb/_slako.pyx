@@ -86,14 +86,14 @@ cdef class TwoCentre:
     cdef const Table[:, ::1] index
     cdef const double[::1] data
     cdef const int32_t[::1] highest, species, image, atom
-    cdef const int64_t[::1] start, upper, lower, onsite, stride
+    cdef const int64_t[::1] order, start, upper, lower, onsite, stride
     cdef const double[:, ::1] positions, cutoffs
 
-    def __init__(self, tables, highest, species, pairs, places=None):
+    def __init__(self, tables, highest, species, pairs, order, places=None):
         self.index, self.data = tables.index, tables.data
         self.cutoffs = tables.cutoffs
         self.highest, self.species = highest, species
-        self.start, self.image = pairs.start, pairs.image
+        self.start, self.image, self.order = pairs.start, pairs.image, order
         self.positions, self.atom = pairs.positions, pairs.atom
         if places is not None:
             self.upper, self.lower = places.upper, places.lower
@@ -231,8 +231,9 @@ cdef class TwoCentre:
         double[::1] s, int threads,
     ):
         """Add H0 and S to the data of two matrices, and count the pairs closer than `shortest`."""
-        cdef int64_t i, p, m, top, close = 0, natm = self.species.shape[0]
-        for i in prange(natm, nogil=True, num_threads=threads, schedule="dynamic", chunksize=64):
+        cdef int64_t i, k, p, m, top, close = 0, natm = self.species.shape[0]
+        for k in prange(natm, nogil=True, num_threads=threads, schedule="dynamic", chunksize=64):
+            i = self.order[k]
             if self.onsite[i] >= 0:
                 top = self.highest[self.species[i]] + 1
                 for m in range(top * top):
@@ -246,10 +247,11 @@ cdef class TwoCentre:
 
     def gradient(self, const double[::1] of_h, const double[::1] of_s, int threads):
         """Each thread's part of the gradient of of_h . H0 + of_s . S, and below it the virial."""
-        cdef int64_t i, p, natm = self.species.shape[0]
+        cdef int64_t i, k, p, natm = self.species.shape[0]
         result = np.zeros((threads, natm + 3, 3))
         cdef double[:, :, ::1] out = result
-        for i in prange(natm, nogil=True, num_threads=threads, schedule="static", chunksize=16):
+        for k in prange(natm, nogil=True, num_threads=threads, schedule="static", chunksize=16):
+            i = self.order[k]
             for p in range(self.start[i], self.start[i + 1]):
                 self.add_force(
                     i, p, &of_h[0], &of_s[0], &out[threadid(), 0, 0], &out[threadid(), natm, 0]

@@ -113,6 +113,12 @@ def test_mesh_of_a_cluster_equals_the_direct_sum_within_its_tolerance(size):
     assert np.abs(with_remainder(geometry, sums, q) - direct.potential(q)).max() < 2e-9
     rough = sum(s.potential(-q, 1e-5) + s.potential(q) for s in sums)
     assert 1e-8 < np.abs(rough).max() < 1e-5
+    fine = _mesh.MeshEwald(coords, np.zeros((0, 3)), Domain())
+    of_p, of_q = fine.potential(p), fine.potential(q)
+    for away, tolerance in (1, 1e-3), (0.1, 1e-5), (1e-2, 1e-7), (1e-5, 1e-7), (1e-6, 1e-9):
+        found = sum(s.potential(q + away * p, tolerance) for s in sums)
+        assert np.abs(found - of_q - away * of_p).max() < tolerance
+    assert 1e-11 < np.abs(fine.gradient(p, q, 5e-8) - fine.gradient(p, q)).max() < 1e-7
     pairs = find_pairs(geometry, _mesh.REMAINDER_CUTOFF)
     r, i, j = np.linalg.norm(pairs.vectors, axis=1), pairs.first, pairs.second
     weights = (p[i] * q[j] + q[i] * p[j]) * slope(lambda h: _mesh.remainder(r + h) / (r + h), 1e-4)

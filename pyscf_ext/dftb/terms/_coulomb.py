@@ -102,7 +102,9 @@ class SecondOrder(PolynomialTerm):
         near, near_virial = self._near.derivatives(left, q)
         if sites.few:
             return sites.by_atom(near), near_virial
-        far, far_virial = self._far.derivatives(sites.by_atom(left), sites.by_atom(q))
+        far, far_virial = self._far.derivatives(
+            sites.by_atom(left), sites.by_atom(q), self.tolerance
+        )
         return sites.total(sites.by_atom(near) + far, near_virial + far_virial)
 
 

@@ -50,8 +50,13 @@ class CoulombSum(Protocol):
     def gradient(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
         """The derivative (n, 3) of p . V[q] with respect to the positions."""
 
-    def derivatives(self, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient, and the virial (3, 3): the derivative with respect to a strain."""
+    def derivatives(
+        self, p: np.ndarray, q: np.ndarray, tolerance: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient, and the virial (3, 3): the derivative with respect to a strain.
+
+        They may be those of a potential that is wrong by `tolerance` hartree.
+        """
 
 
 class DirectSum(RunningSum):
@@ -64,7 +69,7 @@ class DirectSum(RunningSum):
         self._range = (len(coords), 0) if split is None else (split, split)
         self._domain = domain
         roughness = _ROUGHNESS * max(np.abs(self._xyz).max(), 20.0)
-        super().__init__(len(coords), roughness if roughness < _ROUGHEST else np.inf)
+        super().__init__(len(coords), [roughness if roughness < _ROUGHEST else np.inf])
 
     def _sum(self, p: np.ndarray | None, q: np.ndarray, rough: bool = False) -> np.ndarray:
         rank, ranks, threads = self._domain.rank, self._domain.size, num_threads()
@@ -75,13 +80,15 @@ class DirectSum(RunningSum):
         )
         return sum(parts, next(parts))
 
-    def _potential(self, q: np.ndarray, rough: bool) -> np.ndarray:
-        return self._sum(None, q, rough)[0]
+    def _potential(self, q: np.ndarray, form: int) -> np.ndarray:
+        return self._sum(None, q, rough=form == 0)[0]
 
     def gradient(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
         return self._sum(p, q).T
 
-    def derivatives(self, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(
+        self, p: np.ndarray, q: np.ndarray, tolerance: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
         gradient = self.gradient(p, q)
         return gradient, self._xyz @ gradient
 
@@ -136,10 +143,12 @@ class WholeCoulomb:
         near = 0.0 if self._near is None else self._near.products(q, q)[0]
         return self._domain.sum(self._far.potential(q, tolerance) + near)
 
-    def gradient(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
-        """As `CoulombSum.gradient`."""
+    def gradient(self, p: np.ndarray, q: np.ndarray, tolerance: float) -> np.ndarray:
+        """The first of `CoulombSum.derivatives`."""
         near = 0.0 if self._near is None else self._near.gradient(p, q)
-        return self._domain.sum(np.ascontiguousarray(self._far.gradient(p, q) + near))
+        return self._domain.sum(
+            np.ascontiguousarray(self._far.derivatives(p, q, tolerance)[0] + near)
+        )
 
 
 @cache

@@ -101,7 +101,9 @@ class PlainEwald:
     def gradient(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
         return self.derivatives(p, q)[0]
 
-    def derivatives(self, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(
+        self, p: np.ndarray, q: np.ndarray, tolerance: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
         of_p, of_q = p @ self._phases, q @ self._phases
         slopes = self._weights[:, None] * self._k
         smooth = -p[:, None] * (self._phases @ (of_q.conj()[:, None] * slopes)).imag

@@ -148,10 +148,13 @@ def spread(
     double[:, :, ::1] mesh, int threads,
 ):
     """Add the charges to a mesh that is padded by ORDER - 1. A thread owns whole planes."""
-    cdef int64_t slab, i, a, low, high, planes = mesh.shape[0]
+    cdef int64_t slab, i, a, low, high
+    # A cluster fills only a part of its mesh, so the planes are shared out by their work.
+    work = np.bincount(np.asarray(corner[:, 0]) + ORDER // 2, minlength=mesh.shape[0]).cumsum()
+    cuts = work.searchsorted(np.arange(1, threads) * (q.shape[0] / threads))
+    cdef int64_t[::1] bounds = np.concatenate([[0], cuts, [mesh.shape[0]]]).astype(np.int64)
     for slab in prange(threads, nogil=True, num_threads=threads):
-        low = planes * slab // threads
-        high = planes * (slab + 1) // threads
+        low, high = bounds[slab], bounds[slab + 1]
         for i in range(q.shape[0]):
             for a in range(max(low, corner[i, 0]), min(high, corner[i, 0] + ORDER)):
                 spread_plane(&mesh[a, corner[i, 1], corner[i, 2]], mesh.shape[2],

@@ -19,7 +19,8 @@ _longrange = load_kernel("pyscf_ext.semiempirical.electrostatics._longrange")
 REMAINDER_CUTOFF = 20.0  # bohr
 ALPHA = 0.24  # 1 / bohr
 _SPACING = 1.2 * ALPHA  # of the mesh, times alpha
-_ROUGH = 1.7, 3e-6  # a spacing this much wider, and its error in hartree; measured on droplets
+# Spacings that are so many times wider, and their errors in hartree; measured on droplets.
+_ROUGH = {2.2: 2e-4, 1.7: 3e-6, 1.3: 3e-8}
 _MAX_POINTS = 2**29
 _ORDER = _longrange.SPLINE_ORDER
 _CHUNK = 2**16  # reciprocal vectors that are held at once
@@ -206,7 +207,8 @@ class MeshEwald(RunningSum):
         )
         self._made: dict[float, list[Mesh]] = {}
         # A cell's mesh has so few points for each site that a coarser one would save little.
-        super().__init__(len(coords), _ROUGH[1] if self._cluster else np.inf)
+        super().__init__(len(coords), list(_ROUGH.values()) if self._cluster else [])
+        self._spacings = [*_ROUGH, 1.0] if self._cluster else [1.0]
         if not self._cluster:
             self._meshes()
 
@@ -215,23 +217,25 @@ class MeshEwald(RunningSum):
             self._made[coarseness] = [Mesh(box, self._coords, coarseness) for box in self._boxes]
         return self._made[coarseness]
 
-    def _potential(self, q: np.ndarray, rough: bool) -> np.ndarray:
+    def _potential(self, q: np.ndarray, form: int) -> np.ndarray:
         result = -2 * ALPHA / np.sqrt(pi) / self._ranks * q
-        for mesh in self._meshes(_ROUGH[0] if rough else 1.0):
+        for mesh in self._meshes(self._spacings[form]):
             values = mesh.potential(mesh.transform(mesh.spread(q)))
             result[mesh.order[self._part]] += mesh.gather(values, self._part)
         return result
 
-    def gradient(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
-        gradient = np.zeros((len(q), 3))
-        for mesh in self._meshes():
+    def gradient(self, p: np.ndarray, q: np.ndarray, tolerance: float = 0.0) -> np.ndarray:
+        gradient, form = np.zeros((len(q), 3)), self._form(np.array([p, q]), tolerance)[0]
+        for mesh in self._meshes(self._spacings[form]):
             for source, target in (p, q), (q, p):
                 gradient += mesh.forces(mesh.transform(mesh.spread(source)), target, self._part)
         return gradient
 
-    def derivatives(self, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(
+        self, p: np.ndarray, q: np.ndarray, tolerance: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
         if self._cluster:
-            gradient = self.gradient(p, q)
+            gradient = self.gradient(p, q, tolerance)
             return gradient, (self._coords - self._coords.mean(axis=0)).T @ gradient
         (mesh,) = self._meshes()
         spectra = [mesh.transform(mesh.spread(x)) for x in (p, q)]

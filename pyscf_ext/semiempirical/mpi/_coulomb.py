@@ -83,8 +83,11 @@ class _Gathered:
     def gradient(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
         return self.derivatives(p, q)[0]
 
-    def derivatives(self, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        gradient, virial = self._whole.derivatives(*map(self._domain.atoms.gathered, (p, q)))
+    def derivatives(
+        self, p: np.ndarray, q: np.ndarray, tolerance: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        p, q = map(self._domain.atoms.gathered, (p, q))
+        gradient, virial = self._whole.derivatives(p, q, tolerance)
         return self._own(gradient), virial
 
 
@@ -164,7 +167,9 @@ class DividedEwald:
     def gradient(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
         return self.derivatives(p, q)[0]
 
-    def derivatives(self, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(
+        self, p: np.ndarray, q: np.ndarray, tolerance: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
         gradient, p, q = np.zeros((len(q), 3)), p[self._own], q[self._own]
         own, arms = gradient[self._own], self._arms
         for mesh in self._meshes:

@@ -19,15 +19,15 @@ cdef class PairSum:
     cdef const Table[:, ::1] index
     cdef const double[::1] data
     cdef const int32_t[::1] species, image, atom
-    cdef const int64_t[::1] start
+    cdef const int64_t[::1] start, order
     cdef const double[:, ::1] positions
     cdef double[:, ::1] elements  # M_ij of each pair, then M_ji unless M is symmetric
     cdef bint filled
     cdef int threads
 
-    def __init__(self, tables, species, pairs, int threads):
+    def __init__(self, tables, species, pairs, order, int threads):
         self.index, self.data, self.species = tables.index, tables.data, species
-        self.start, self.image = pairs.start, pairs.image
+        self.start, self.image, self.order = pairs.start, pairs.image, order
         self.positions, self.atom = pairs.positions, pairs.atom
         self.filled, self.threads = False, threads
 
@@ -39,7 +39,7 @@ cdef class PairSum:
         self.elements = np.empty((self.image.shape[0], self.index[0, 0].columns))
         cdef int64_t i, natm = self.species.shape[0]
         for i in prange(natm, nogil=True, num_threads=threads, schedule="dynamic", chunksize=64):
-            self.fill_row(i)
+            self.fill_row(self.order[i])
         self.filled = True
 
     cdef void distances(
@@ -158,7 +158,7 @@ cdef class PairSum:
         result = np.zeros((threads, natm, 2))
         cdef double[:, :, ::1] out = result
         for i in prange(natm, nogil=True, num_threads=threads, schedule="static", chunksize=16):
-            self.product_row(i, &xy[0, 0], &out[threadid(), 0, 0])
+            self.product_row(self.order[i], &xy[0, 0], &out[threadid(), 0, 0])
         return result
 
     def derivatives(self, const double[:, ::1] xy, int threads):
@@ -167,5 +167,7 @@ cdef class PairSum:
         result = np.zeros((threads, natm + 3, 3))
         cdef double[:, :, ::1] out = result
         for i in prange(natm, nogil=True, num_threads=threads, schedule="static", chunksize=16):
-            self.gradient_row(i, &xy[0, 0], &out[threadid(), 0, 0], &out[threadid(), natm, 0])
+            self.gradient_row(
+                self.order[i], &xy[0, 0], &out[threadid(), 0, 0], &out[threadid(), natm, 0]
+            )
         return result

@@ -15,6 +15,8 @@ TERMS = 8
 _INDEX = np.dtype([("offset", "i8"), ("pieces", "i8"), ("columns", "i8"), ("density", "f8")])
 _SMALL = 1000  # pairs that take about as long as waking a thread, or as a few NumPy calls
 _DENSE_ELEMENTS = 2**18  # a matrix that stays in the cache, and that BLAS does not thread
+_CACHED = 10000  # atoms whose data stay in the cache in any order
+_COLUMN = 12.0  # bohr: more are taken column by column
 _FIT_SPACING = 0.25  # bohr; fits exponentials as steep as exp(-4 r) to 1e-12
 _FIT_NODES = (1 - np.cos(np.pi * (np.arange(TERMS) + 0.5) / TERMS)) / 2
 
@@ -66,7 +68,7 @@ class PairMatrix:
 
     def __init__(self, tables: RadialTables, species: np.ndarray, pairs: Pairs) -> None:
         self._threads = pairs_threads(pairs)
-        self._sum = _pairsum.PairSum(tables, species, pairs, self._threads)
+        self._sum = _pairsum.PairSum(tables, species, pairs, row_order(pairs), self._threads)
         self._dense: np.ndarray | None = None
         if len(species) ** 2 <= min(4 * len(pairs) + _SMALL, _DENSE_ELEMENTS):
             self._dense = self._sum.dense()
@@ -90,6 +92,15 @@ class PairMatrix:
     def gradient(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The first of `derivatives`."""
         return self.derivatives(x, y)[0]
+
+
+def row_order(pairs: Pairs) -> np.ndarray:
+    """The rows of `pairs`, such that those in turn have mostly the same neighbours."""
+    natm = len(pairs.start) - 1
+    if natm < _CACHED:
+        return np.arange(natm, dtype=np.int64)
+    x, y, z = pairs.positions[:natm].T
+    return np.lexsort((z, y // _COLUMN, x // _COLUMN)).astype(np.int64)
 
 
 def pairs_threads(pairs: Pairs) -> int:

@@ -175,5 +175,5 @@ class Interaction:
         reach = self._reach(np.array([p, q]), tolerance)
         result = self._tiles.sweep("interaction gradient", [*self._rows, q, p], reach)
         if self._split:
-            result[:, :3] += self._coulomb[0].gradient(p, q)
+            result[:, :3] += self._coulomb[0].gradient(p, q, tolerance)
         return result

@@ -1,5 +1,6 @@
 """Copies between a rank's rows and its messages, and S^2 on rows that come and go."""
 
+from cython cimport floating
 from cython.parallel cimport prange
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy
@@ -8,39 +9,51 @@ cdef enum:
     TILE = 32
 
 
-def gather(const double[::1] vector, const int64_t[:, ::1] runs, double[::1] message, int threads):
+def gather(
+    const floating[::1] vector, const int64_t[:, ::1] runs, floating[::1] message, int threads
+):
     """Copy the runs (start in the vector, start in the message, length) to the message."""
     cdef int64_t k
     for k in prange(runs.shape[0], nogil=True, num_threads=threads, schedule="static"):
-        memcpy(&message[runs[k, 1]], &vector[runs[k, 0]], 8 * runs[k, 2])
+        memcpy(&message[runs[k, 1]], &vector[runs[k, 0]], sizeof(floating) * runs[k, 2])
 
 
-def scatter(double[::1] vector, const int64_t[:, ::1] runs, const double[::1] message, int threads):
+def scatter(
+    floating[::1] vector, const int64_t[:, ::1] runs, const floating[::1] message, int threads
+):
     """Add the message to the runs of `gather`, which do not overlap."""
     cdef int64_t k, i
-    cdef double *target
-    cdef const double *source
+    cdef floating *target
+    cdef const floating *source
     for k in prange(runs.shape[0], nogil=True, num_threads=threads, schedule="static"):
         target, source = &vector[runs[k, 0]], &message[runs[k, 1]]
         for i in range(runs[k, 2]):
             target[i] += source[i]
 
 
-def transpose(const double[:, :] a, double factor, double[:, :] out, int threads):
-    """out = factor * a.T"""
-    cdef int64_t tile, i, j, rows = a.shape[0]
+def transpose(const floating[:, :] a, double factor, floating[:, :] out, int threads):
+    """out = factor * a.T, for matrices with contiguous rows."""
+    cdef int64_t tile, i, j, rows = a.shape[0], stride = a.strides[0] // sizeof(floating)
+    cdef const floating *column
+    cdef floating *row
     for tile in prange((rows + TILE - 1) // TILE, nogil=True, num_threads=threads):
         for j in range(a.shape[1]):
+            row, column = &out[j, 0], &a[0, j]
             for i in range(tile * TILE, min(tile * TILE + TILE, rows)):
-                out[j, i] = factor * a[i, j]
+                row[i] = <floating>factor * column[i * stride]
 
 
-def combine(const double[:, :] a, double f, double g, double[::1] packed, int threads):
-    """packed = f * a + g * packed"""
+def combine(
+    const floating[:, :] a, double f, const floating[::1] b, double g, double[::1] packed,
+    int threads
+):
+    """packed = f * a + g * b, for a matrix with contiguous rows and a flat one."""
     cdef int64_t i, j, n = a.shape[1]
+    cdef const floating *row
     for i in prange(a.shape[0], nogil=True, num_threads=threads, schedule="static"):
+        row = &a[i, 0]
         for j in range(n):
-            packed[i * n + j] = f * a[i, j] + g * packed[i * n + j]
+            packed[i * n + j] = f * row[j] + g * b[i * n + j]
 
 
 def subtract_spin_flips(

@@ -12,7 +12,7 @@ import numpy as np
 
 from pyscf_ext import _mpi
 from pyscf_ext._native import load_kernel
-from pyscf_ext.fci.mpi._sweep import kernels
+from pyscf_ext.fci.mpi._sweep import kernels, typed
 from pyscf_ext.fci.space._parity import ROUNDING, WORTHWHILE_SIZE, Sector
 from pyscf_ext.fci.space._space import Space, Tile, share_of
 
@@ -71,27 +71,31 @@ class DividedSector(Sector):
 
     def pack(self, c: np.ndarray, out: np.ndarray, factor: float = 1.0) -> None:
         factor *= 0.5**0.5
-        comm, threads, requests = self.comm, self.space.threads, []
-        for tile, _, given in self._views(c):
+        comm, threads, requests, arriving = self.comm, self.space.threads, [], []
+        transpose, combine = typed(kernels.transpose, c), typed(kernels.combine, c)
+        for tile, kept, given in self._views(c):
             if given is not None:
-                requests += comm.irecv(out[tile.packed], tile.peer, _TAG + tile.irrep)
-                kernels.transpose(given, 1.0, message := np.empty(given.shape[::-1]), threads)
+                place = out[tile.packed]
+                image = place if c.dtype == out.dtype else np.empty(place.size, c.dtype)
+                arriving.append((kept, image, place))
+                requests += comm.irecv(image, tile.peer, _TAG + tile.irrep)
+                transpose(given, 1.0, message := np.empty(given.shape[::-1], c.dtype), threads)
                 requests += comm.isend(message, tile.peer, _TAG + (tile.irrep ^ self.space.wfnsym))
-        # Triangles come first: they need no message.
-        for tile, kept, given in sorted(self._views(c), key=lambda views: views[2] is not None):
-            if given is None:
+        for tile, kept, given in self._views(c):
+            if given is None:  # a triangle needs no message
                 _vectors.fold(kept, kept, self.sign, factor, out[tile.packed], threads)
-            else:
-                _mpi.wait(requests)
-                kernels.combine(kept, factor, self.sign * factor, out[tile.packed], threads)
+        _mpi.wait(requests)
+        for kept, image, place in arriving:
+            combine(kept, factor, image, self.sign * factor, place, threads)
 
     def unpack(self, x: np.ndarray, out: np.ndarray) -> None:
         comm, threads, requests, arriving = self.comm, self.space.threads, [], []
         for tile, _, given in self._views(out):
             if given is not None:
-                arriving.append((message := np.empty(given.shape[::-1]), given))
+                arriving.append((message := np.empty(given.shape[::-1], out.dtype), given))
                 requests += comm.irecv(message, tile.peer, _TAG + (tile.irrep ^ self.space.wfnsym))
-                requests += comm.isend(x[tile.packed], tile.peer, _TAG + tile.irrep)
+                sent = x[tile.packed].astype(out.dtype, copy=False)
+                requests += comm.isend(sent, tile.peer, _TAG + tile.irrep)
         for tile, kept, given in self._views(out):
             if given is None:
                 _vectors.unfold(x[tile.packed], self.sign, kept, kept, threads)
@@ -99,7 +103,7 @@ class DividedSector(Sector):
                 np.multiply(x[tile.packed].reshape(kept.shape), 0.5**0.5, out=kept)
         _mpi.wait(requests)
         for message, given in arriving:
-            kernels.transpose(message, self.sign * 0.5**0.5, given, threads)
+            typed(kernels.transpose, out)(message, self.sign * 0.5**0.5, given, threads)
 
 
 def parity_of(piece: Space, c: np.ndarray, comm: _mpi.Comm) -> int:

@@ -113,7 +113,7 @@ class RowRoute:
         flow, own = Flow.of(self.route, vector), self.piece.row_offsets
         # Kernels add an offset to one address. Counting the rank's own rows from the pool's
         # spares a copy of them.
-        distance = (vector.ctypes.data - flow.pool.ctypes.data) // 8
+        distance = (vector.ctypes.data - flow.pool.ctypes.data) // vector.itemsize
         return flow, Rows(self.piece, flow.pool, np.where(own >= 0, own + distance, self.places))
 
 

@@ -18,6 +18,11 @@ kernels = load_kernel("pyscf_ext.fci.mpi._kernels")
 _FETCH, _RETURN = 1, 2  # tags; both sides list the messages between two ranks in the same order
 
 
+def typed(kernel: Any, vector: np.ndarray) -> Any:
+    """The variant of a kernel for the precision of this vector."""
+    return kernel["float" if vector.itemsize == 4 else "double"]
+
+
 class Wanted(NamedTuple):
     """A part of another rank's vector, used here from step `first` to step `last`."""
 
@@ -41,8 +46,8 @@ class Served(NamedTuple):
         runs = np.column_stack([starts, np.cumsum(lengths) - lengths, lengths])
         return cls(peer, first, last, runs.astype(np.int64))
 
-    def message(self) -> np.ndarray:
-        return np.empty(self.runs[-1, 1:].sum())
+    def message(self, vector: np.ndarray) -> np.ndarray:
+        return np.empty(self.runs[-1, 1:].sum(), vector.dtype)
 
 
 class Route(NamedTuple):
@@ -62,7 +67,7 @@ class Flow(NamedTuple):
 
     @classmethod
     def of(cls, route: Route, vector: np.ndarray) -> "Flow":
-        return cls(route, vector, np.empty(route.pool_size + 1))
+        return cls(route, vector, np.empty(route.pool_size + 1, vector.dtype))
 
 
 class Pool:
@@ -118,17 +123,18 @@ class Sweep:
                     result.receives.extend(comm.irecv(pool[part.place], part.peer, _FETCH))
             for served in route.served:
                 if served.first == step:
-                    kernels.gather(vector, served.runs, message := served.message(), self._threads)
+                    message = served.message(vector)
+                    typed(kernels.gather, vector)(vector, served.runs, message, self._threads)
                     result.sends.extend(comm.isend(message, served.peer, _FETCH))
         return result
 
     def _give_back(self, step: int) -> _Transfers:
         comm, result = self._comm, _Transfers([], [], [])
         if self._target is not None:
-            route, _, pool = self._target
+            route, vector, pool = self._target
             for served in route.served:
                 if served.last == step:
-                    result.arriving.append((served.runs, message := served.message()))
+                    result.arriving.append((served.runs, message := served.message(vector)))
                     result.receives.extend(comm.irecv(message, served.peer, _RETURN))
             for part in route.wanted:
                 if part.last == step:
@@ -138,7 +144,8 @@ class Sweep:
     def _add(self, returned: _Transfers) -> None:
         _mpi.wait(returned.receives)
         while returned.arriving and self._target is not None:
-            kernels.scatter(self._target.vector, *returned.arriving.pop(), self._threads)
+            vector = self._target.vector
+            typed(kernels.scatter, vector)(vector, *returned.arriving.pop(), self._threads)
 
     def __iter__(self) -> Iterator[int]:
         fetched, returned = self._fetch(0), _Transfers([], [], [])

@@ -88,7 +88,8 @@ class DividedBasis(Basis):
         """With two pools of borrowed rows, of at most about a fifth of a vector each."""
         piece, ranks = self.space, self.space.rows[1]
         pool = min(piece.piece().size // 5, piece.nelec[0] * piece.size) if ranks > 1 else 0
-        return super().work_length(single) + 2 * pool + self.size * abs(self.sign)
+        messages = 2 * pool + self.size * abs(self.sign)
+        return super().work_length(single) + (messages // 2 if single and self.sign else messages)
 
     def spin_product(self, x: np.ndarray) -> np.ndarray:
         return self.apply(lambda c: spin_product(self.space, c, self.operator.comm), x)
@@ -96,5 +97,3 @@ class DividedBasis(Basis):
 
 class DividedParityBasis(DividedBasis, ParityBasis):
     """`ParityBasis` over a share of the rows."""
-
-    narrow = False

@@ -116,9 +116,6 @@ class Basis:
 class ParityBasis(Basis):
     """With Ms = 0: the packed half of the vectors of one parity, which take half a product."""
 
-    narrow = True
-    """Whether the operator takes float32 vectors."""
-
     def __init__(self, operator: Operator, sector: Sector) -> None:
         super().__init__(operator)
         self.sector, self.sign, self.size = sector, sector.sign, sector.size
@@ -128,7 +125,7 @@ class ParityBasis(Basis):
         return self.sector.tiles
 
     def work_length(self, single: bool) -> int:
-        return self.space.size * (1 if single and self.narrow else 2)
+        return self.space.size * (1 if single else 2)
 
     def _unpacked(self, x: np.ndarray, dtype: type) -> tuple[np.ndarray, np.ndarray]:
         """The whole vector, and a packed one in the same memory, for when that has been used."""
@@ -139,7 +136,7 @@ class ParityBasis(Basis):
         return c, memory[: self.size]
 
     def product(self, x: np.ndarray, single: bool = False) -> np.ndarray:
-        c, out = self._unpacked(x, np.float32 if single and self.narrow else np.float64)
+        c, out = self._unpacked(x, np.float32 if single else np.float64)
         half = np.zeros(c.size, c.dtype)
         self.operator.add_off_diagonal(c, half, half=True, single=single)
         self.sector.pack(half, out, 2.0)

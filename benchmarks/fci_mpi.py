@@ -59,32 +59,21 @@ def launches(settings):
 
 
 def speed():
-    settings = [
-        (1, 2, "serial"),
-        (1, 2, "distributed"),
-        (2, 1, "distributed"),
-        (2, 1, "replicated"),
-    ]
-    results = list(launches(settings))
+    settings = [(1, 2, "serial"), (2, 1, "distributed"), (2, 1, "replicated")]
+    results = list(launches(3 * settings))
+    timings = [_common.Timing([run["seconds"] for run in results[k::3]]) for k in range(3)]
     rows = [
         [
-            data, f"{ranks} x {threads}", f"{run['energy']:.10f}", run["products"],
-            f"{run['seconds']:.1f}", f"**{run['seconds'] / results[0]['seconds']:.2f}**",
+            data, f"{ranks} x {threads}", f"{run['energy']:.10f}", run["products"], timing,
+            f"**{timing.median / timings[0].median:.2f}**",
         ]
-        for (ranks, threads, data), run in zip(settings, results, strict=True)
+        for (ranks, threads, data), run, timing in zip(settings, results, timings, strict=False)
     ]  # fmt: skip
-    header = [
-        "Solver",
-        "Ranks x threads",
-        "Active-space energy",
-        "Products",
-        "Seconds",
-        "To serial",
-    ]
+    header = ["Solver", "Ranks x threads", "Active-space energy", "Products", "Seconds"]
     _common.report(
         "Full CI on MPI: two ranks against two threads",
         f"The whole solve of methanol/6-31G CAS({SIZE},{SIZE}).",
-        _common.table(header, rows),
+        _common.table([*header, "To serial"], rows),
     )
 
 

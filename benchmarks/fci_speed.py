@@ -125,8 +125,10 @@ def solve_peer(system, peer, nroots):
     return np.atleast_1d(solver.kernel(*system)[0]), len(calls)
 
 
-def cold(title, n, kinds, once):
-    rows, headlines = [], []
+def cold(title, n, kinds):
+    """Where PySCF misses a state in 12 orbitals, it is asked for more roots until it finds it."""
+    rows, headlines, extra_roots = [], [], 3 * (n == 12)
+    once = ["peer"] * (n > 12 or "polyene" in kinds)
     for kind in kinds:
         (label, _, _, nroots), system = molecules(n)[kind], active_space(kind, n)
         singlet = system[3][0] == system[3][1]
@@ -136,13 +138,18 @@ def cold(title, n, kinds, once):
             "peer": partial(solve_peer, system, peer, nroots),
         }
         ours, theirs = alternate(works, once=once).values()
-        excess = theirs.result[0] - ours.result[0]
-        work = f"{label}, ({sum(system[3])}e,{n}o)"
-        rows.append([
-            work, name_of(peer), f"{theirs.result[1]} / {ours.result[1]}", theirs, ours,
-            f"**{theirs.median / ours.median:.1f}**", f"{excess[abs(excess).argmax()]:.0e}",
-        ])  # fmt: skip
-        headlines.append(headline(f"Full CI of {work}", name_of(peer), ours, theirs))
+        work, against = f"{label}, ({sum(system[3])}e,{n}o)", name_of(peer)
+        for more in range(nroots + 1, nroots + 2 + extra_roots):
+            excess = theirs.result[0][:nroots] - ours.result[0]
+            rows.append([
+                work, against, f"{theirs.result[1]} / {ours.result[1]}", theirs, ours,
+                f"**{theirs.median / ours.median:.1f}**", f"{excess[abs(excess).argmax()]:.0e}",
+            ])  # fmt: skip
+            if excess.max() < 1e-7 or more > nroots + extra_roots:
+                break
+            theirs = alternate({"": partial(solve_peer, system, peer, more)}, 1)[""]
+            against = f"{name_of(peer)}, {more} roots"
+        headlines.append(headline(f"Full CI of {work}", against, ours, theirs))
     header = ["Work", "Against", "Products: PySCF / ours", "PySCF, s", "Ours, s", "Speed-up"]
     report(
         f"Full CI: {title} in {n} orbitals",
@@ -195,7 +202,7 @@ if __name__ == "__main__":
         density14=partial(density, 14, ["peer"]),
         small=small,
         **{
-            f"{name}{n}": partial(cold, title, n, kinds, ["peer"] * (n > 12 or name == "excited"))
+            f"{name}{n}": partial(cold, title, n, kinds)
             for n in (12, 14)
             for name, (title, kinds) in SOLVES.items()
         },

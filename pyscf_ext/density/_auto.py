@@ -117,7 +117,7 @@ def megabytes(solver: str, work: Workload) -> float:
         first, second = _DENSE_MATRICES[work.exchange]
         return 8e-6 * work.nao**2 * (first + second * (work.nspin - 1))
     # The fewer hydrogens, the further the density reaches. Unlike `bonds`, this needs no search.
-    hydrogens = np.count_nonzero(work.geometry.numbers == 1)
+    hydrogens = int(np.count_nonzero(work.geometry.numbers == 1))
     reach = 3 - min(hydrogens / max(work.geometry.natm - hydrogens, 1), 2)
     digits = 1 + _PER_DIGIT * max(math.log10(1e-5 / work.conv_tol), -1)
     each = min(

@@ -28,7 +28,7 @@ def crystal(atoms, lattice, **options):
 
 def coulomb(geometry, reach):
     term = terms.Coulomb(terms.atoms_of("PM6", geometry.numbers), None, 1e-6)
-    term._reach = lambda: reach
+    term._reach = lambda _: reach
     return term.at(Sites(geometry, Domain()))
 
 

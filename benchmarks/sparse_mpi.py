@@ -41,16 +41,18 @@ def water(*repeat):
 
 
 def warm_up(method):
-    """Load the parameters and the kernels, on each rank by itself."""
-    method(gto.M(atom=samples.water_droplet(2), **BARE), solver="local").run().Gradients().kernel()
+    """Load the parameters and the kernels."""
+    mol = gto.M(atom=samples.water_droplet(2), **BARE)
+    method(mol, solver="local").run().Gradients().kernel()
 
 
 def time_all(cases):
     """Seconds, energy and cycles of each single point. One rank runs the serial code."""
     world, found = _mpi.communicator(), []
+    comm = world if world.size > 1 else None
     for name, solver, repeat in cases:
         warm_up(METHODS[name])
-        mf = METHODS[name](water(*repeat), solver=solver, comm=world if world.size > 1 else None)
+        mf = METHODS[name](water(*repeat), solver=solver, comm=comm)
         world.barrier()
         start = time.perf_counter()
         mf.run().Gradients().kernel()
@@ -64,7 +66,6 @@ def ranks():
         ("SCC-DFTB", "local", (2, 2, 2)),
         ("SCC-DFTB", "local", (4, 2, 2)),
         ("PM6", "local", (2, 2, 2)),
-        ("SCC-DFTB", "sp2", (2, 2, 2)),
     ]
     runs = np.array([[on_ranks(n, 3 - n, "time_all", cases) for n in (1, 2)] for _ in range(3)])
     rows = []
@@ -227,7 +228,8 @@ def count_work(shape, molecules, steps):
         mol = water(*molecules)
     else:
         mol = gto.M(atom=samples.water_droplet(216 * int(np.prod(molecules)), False), **BARE)
-    scanner = dftb.DFTB(mol, solver="local", comm=world).set(scc=False, gather=False).as_scanner()
+    scanner = dftb.DFTB(mol, solver="local", comm=world).as_scanner()
+    scanner.set(scc=False, gather=False, conv_tol=1e-4)
     coords, before, found = mol.atom_coords(unit="angstrom"), None, []
     for step in range(steps):
         flops[0] = 0
@@ -244,14 +246,14 @@ def count_work(shape, molecules, steps):
 def balance():
     rows = []
     for shape in "box", "droplet":
-        ratios, moved = np.transpose(on_ranks(18, 1, "count_work", shape, (3, 3, 2), 3))
+        ratios, moved = np.transpose(on_ranks(18, 1, "count_work", shape, (3, 3, 2), 2))
         rows.append([shape, *(f"**{ratio:.2f}**" for ratio in ratios), f"{moved[1:].mean():.0%}"])
     _common.report(
         "MPI: balance of a box and of a droplet",
         "Counted, not timed: the operations in the products of the busiest of 18 ranks, over their"
-        " mean, for non-SCC DFTB of 11,664 atoms of water with local orbitals. From one geometry to"
-        " the next, all atoms shift by 5 Å, and the droplet also turns.",
-        _common.table(["", "First", "Second", "Third", "Atoms that change rank in a step"], rows),
+        " mean, for non-SCC DFTB of 11,664 atoms of water with local orbitals and `conv_tol=1e-4`."
+        " Between the two geometries of a scanner, all atoms shift by 5 Å, and the droplet turns.",
+        _common.table(["", "Before", "After", "Atoms that change rank"], rows),
     )
 
 

@@ -2,7 +2,7 @@
 
 python benchmarks/dftb_scaling.py [peptide] [million] [droplet] [pm6] [dielectric] [small_gaps]
 
-`million` needs 21 GB of memory, and `pm6` 17 GB.
+`million` needs 20 GB of memory; for `pm6` the estimate is 17 GB.
 """
 
 import sys

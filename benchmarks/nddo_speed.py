@@ -14,7 +14,6 @@ from pyscf.data.nist import BOHR
 from pyscf_ext import nddo, samples
 
 STEPS = 100
-TIGHT = "RELSCF=0.0001"
 
 
 def with_forces(atoms, charge=0, **options):
@@ -33,7 +32,6 @@ def crambin():
         "pyscf_ext": partial(with_forces, atoms, -1),
         "MOPAC": partial(run_mopac, keywords, atoms),
         "pyscf_ext, `conv_tol=1e-4`": partial(with_forces, atoms, -1, conv_tol=1e-4),
-        f"MOPAC, `{TIGHT}`": partial(run_mopac, f"{keywords} {TIGHT}", atoms),
     }
     times, rows = _common.alternate(works), []
     for name, timing in times.items():
@@ -43,11 +41,10 @@ def crambin():
         else:
             figures = result.cycles, result.conv_tol, result.heat_of_formation
         rows.append([name, timing, figures[0], f"{figures[1]:.0e}", f"{figures[2]:.5f}"])
-    ours, theirs, loose, tight = times.values()
+    ours, theirs, loose = times.values()
     pairs = {
         "each at its default": (ours, theirs),
         "as loose as MOPAC": (loose, theirs),
-        "MOPAC as tight as we are": (ours, tight),
     }
     _common.report(
         "NDDO: PM6 on crambin beside MOPAC",

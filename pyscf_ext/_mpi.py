@@ -118,7 +118,8 @@ class Comm:
     """A private duplicate of an mpi4py communicator; get one from `communicator`.
 
     Methods are collective, but for `share`, `isend` and `irecv`. `raw` is the mpi4py object, and
-    `traffic` counts from the last time that it was replaced.
+    `traffic` counts from the last time that it was replaced. `plans` keeps what all its ranks have
+    made together; a cache of the process could have it on some of them only.
     """
 
     def __init__(self, parent: Any) -> None:
@@ -129,6 +130,7 @@ class Comm:
         self.rank: int = parent.rank
         self.size: int = parent.size
         self.traffic = Traffic()
+        self.plans: dict[Any, Any] = {}
 
     def _free(self) -> None:
         self.raw.Free()

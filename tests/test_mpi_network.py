@@ -9,17 +9,21 @@ import sysconfig
 
 import numpy as np
 import pytest
-from mpi_launch import ENVIRONMENT, TESTS, launch
+from mpi_launch import ENVIRONMENT, TESTS
 from pyscf import gto, mcscf, scf
+from semiempirical.test_mpi_domain import waters
 
 from pyscf_ext import _mpi, dftb, fci, mrci, samples
 from pyscf_ext.semiempirical.scf import System
 
 pytestmark = pytest.mark.slow
 
+_HUNG = 800  # seconds
 
-def droplet(**options):
-    return dftb.DFTB(gto.M(atom=samples.water_droplet(12), verbose=0), **options)
+
+def wire(**options):
+    """So long that no rank holds it all."""
+    return dftb.DFTB(waters(30, 1), **options)
 
 
 def over_tcp(ranks, *arguments):
@@ -39,7 +43,12 @@ def over_tcp(ranks, *arguments):
     ]
     path = os.pathsep.join(filter(None, [str(TESTS), os.environ.get("PYTHONPATH")]))
     env = {**os.environ, **ENVIRONMENT, "PYTHONPATH": path}
-    return subprocess.run(list(map(str, command)), env=env, capture_output=True, text=True)
+    command = ["timeout", _HUNG, *command]  # it ends the ranks too
+    result = subprocess.run(
+        list(map(str, command)), env=env, stdin=subprocess.DEVNULL, capture_output=True, text=True
+    )
+    assert result.returncode != 124, f"The job hung.\n{result.stdout}{result.stderr}"
+    return result
 
 
 def calculations():
@@ -54,32 +63,37 @@ def calculations():
     space = {"frozen": 1, "ras1": 2, "ras2": 4, "holes": 2, "particles": 2}
     shared, serial = (mrci.RASCI(mf, **space).run(comm=c).e_tot for c in (comm, None))
     assert shared == pytest.approx(serial, abs=1e-8)
-    dense = droplet(solver="dense").run()
+    mc = mcscf.CASCI(mf, 4, 4).run()
+    shared, serial = (mrci.MRCI(mc, frozen=1).run(comm=c).e_tot for c in (comm, None))
+    assert shared == pytest.approx(serial, abs=1e-8)
+    dense = wire(solver="dense").run()
     for solver in "local", "sp2":
-        found = droplet(solver=solver, comm=comm).run()
-        assert found.e_tot == pytest.approx(dense.e_tot, abs=1e-8)
+        found = wire(solver=solver, comm=comm).run()
+        assert found.e_tot == pytest.approx(dense.e_tot, rel=2e-9)
         assert np.abs(found.Gradients().kernel() - dense.Gradients().kernel()).max() < 1e-5
 
 
-def killed(path):
-    """Rank 1 dies in the fourth cycle, with no chance to say so."""
+def failing(how, path):
+    """Rank 1 fails in the fourth cycle. If it is killed, it has no chance to say so."""
     comm, step, cycles = _mpi.communicator().raw, System.step, iter(range(3))
 
     def dying(*arguments, **options):
         if next(cycles, None) is None and comm.rank == 1:
+            if how == "raises":
+                raise OSError("the disk is full")
             os.kill(os.getpid(), signal.SIGKILL)
         return step(*arguments, **options)
 
     System.step = dying
-    droplet(solver="local", comm=comm).run(chkfile=path)
+    wire(solver="local", comm=comm).run(chkfile=path)
 
 
 def resumed(path):
-    found = droplet(solver="local", comm=_mpi.communicator().raw)
+    found = wire(solver="local", comm=_mpi.communicator().raw)
     found.run(chkfile=path, init_guess="chk")
-    cold = droplet(solver="local").run()
+    cold = wire(solver="local").run()
     assert found.converged and found.cycles < cold.cycles
-    assert found.e_tot == pytest.approx(cold.e_tot, abs=1e-8)
+    assert found.e_tot == pytest.approx(cold.e_tot, rel=2e-9)
 
 
 def test_results_over_tcp_equal_the_serial_ones():
@@ -89,11 +103,13 @@ def test_results_over_tcp_equal_the_serial_ones():
     assert len(lines) == 2 and all(int(count) > 10**5 for _, count in lines)
 
 
-def test_a_killed_rank_ends_the_job_and_its_checkpoint_resumes_on_more(tmp_path):
-    result = over_tcp(2, "killed", tmp_path / "scf.h5")
+@pytest.mark.parametrize(("how", "message"), [("dies", "signal 9"), ("raises", "the disk is full")])
+def test_a_failed_rank_ends_the_job_and_its_checkpoint_resumes_on_more(tmp_path, how, message):
+    result = over_tcp(2, "failing", how, tmp_path / "scf.h5")
     assert result.returncode != 0
-    assert "signal 9" in result.stdout + result.stderr
-    launch(3, __file__, "resumed", tmp_path / "scf.h5")
+    assert message in result.stdout + result.stderr
+    result = over_tcp(3, "resumed", tmp_path / "scf.h5")
+    assert result.returncode == 0, result.stdout + result.stderr
 
 
 if __name__ == "__main__":

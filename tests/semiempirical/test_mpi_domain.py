@@ -1,6 +1,7 @@
 """Ranks that hold only a part of the atoms, against serial runs. As a script, what they run.
 
-The systems are long and thin, so that a few atoms reach beyond a halo.
+The systems are long and thin, so that a few atoms reach beyond a halo. The quick checks share the
+ranks that `test_mpi_scf` starts.
 """
 
 import sys
@@ -202,14 +203,20 @@ def check_dynamics(comm):
         assert set(owners[0]) != set(owners[-1])
 
 
+def always_mesh():
+    _coulomb.DIRECT_ATOMS, _coulomb._THIN = 0, np.inf
+
+
+def quick_checks(comm, folder):
+    always_mesh()
+    check_sums(comm)
+    mf = CASES["crystal"](comm=comm, solver="local")
+    assert_same(results(mf), np.load(folder / "crystal.npz"), "crystal")
+
+
 def references(folder, names):
     for name in names:
         np.savez(folder / f"{name}.npz", **results(CASES[name](solver="dense").set(conv_tol=1e-8)))
-
-
-def test_a_crystal_and_the_sums_of_all_periodicities(tmp_path):
-    references(tmp_path, ["crystal"])
-    launch(3, __file__, tmp_path, "sums", "crystal")
 
 
 @pytest.mark.slow
@@ -232,7 +239,7 @@ def test_routes_and_meshes_on_ten_ranks(tmp_path):
 
 if __name__ == "__main__":
     world, scratch, *wanted = _mpi.communicator(), Path(sys.argv[1]), *sys.argv[2:]
-    _coulomb.DIRECT_ATOMS, _coulomb._THIN = 0, np.inf
+    always_mesh()
     checks = {"route": check_route, "sums": check_sums, "widening": check_widening}
     checks |= {"dynamics": check_dynamics, "requests": lambda comm: check_requests(comm, scratch)}
     for word in sorted(set(wanted) & checks.keys()):

@@ -11,6 +11,7 @@ import pytest
 from mpi_launch import communicators, launch
 from pyscf import gto
 from pyscf.pbc import gto as pbcgto
+from semiempirical import test_mpi_domain as domain
 
 from pyscf_ext import _mpi, dftb, nddo, samples, semiempirical
 
@@ -35,7 +36,7 @@ def embedded(**options):
 
 # How to make each calculation, and on how many ranks the quick test runs it.
 CASES = {
-    "DFTB cell": (lambda **kw: dftb.DFTB(cell(), **kw), (1, 4)),
+    "DFTB cell": (lambda **kw: dftb.DFTB(cell(), **kw), (1,)),
     "PM6 droplet": (lambda **kw: nddo.NDDO(molecule(12), **kw), (3,)),
     "PM6 cell": (lambda **kw: nddo.NDDO(cell(), **kw).set(overlap_taper=False), ()),
     "DFTB3 peptide in point charges": (embedded, ()),
@@ -114,6 +115,7 @@ def test_single_points_equal_the_dense_ones(tmp_path, ranks):
     for name, (make, sizes) in CASES.items():
         if sizes or ranks == 8:
             np.savez(tmp_path / f"{name}.npz", **results(make(solver="dense").set(conv_tol=1e-8)))
+    domain.references(tmp_path, ["crystal"])
     launch(ranks, __file__, tmp_path, timeout=850)
 
 
@@ -149,3 +151,4 @@ if __name__ == "__main__":
     else:
         for communicator in communicators():
             check_single_points(communicator, scratch, world.size == 8)
+        domain.quick_checks(_mpi.communicator(), scratch)

@@ -5,8 +5,6 @@ that run through their bricks. Points go from lines to lines by a `Route`, so a 
 grow as the logarithm of the number of ranks.
 """
 
-from functools import lru_cache
-
 import numpy as np
 import scipy.fft
 
@@ -15,6 +13,8 @@ from pyscf_ext._native import num_threads
 from pyscf_ext.sparse.mpi import Route
 
 Shape = tuple[int, ...]
+
+_KEPT = 2  # meshes whose routes serve the next geometry: a cluster has two
 
 
 def _start(part: np.ndarray | int, parts: int, n: np.ndarray | int) -> np.ndarray:
@@ -68,12 +68,15 @@ def waves_of(rank: int, grid: Shape, shape: Shape) -> list[np.ndarray]:
     return _Lines(rank, grid, (*shape[:2], shape[2] // 2 + 1), 0).indices
 
 
-@lru_cache(maxsize=2)
 def _turns(comm: _mpi.Comm, grid: Shape, shape: Shape) -> list[tuple[_Lines, Route]]:
     """The lines of a spectrum along y and along x, each with the route to it from those before."""
-    half = (*shape[:2], shape[2] // 2 + 1)
-    z, y, x = (_Lines(comm.rank, grid, half, axis) for axis in (2, 1, 0))
-    return [(y, y.route(comm, z.indices)), (x, x.route(comm, y.indices))]
+    kept, half = comm.plans.setdefault(__name__, {}), (*shape[:2], shape[2] // 2 + 1)
+    if (grid, shape) not in kept:
+        if len(kept) == _KEPT:
+            del kept[next(iter(kept))]
+        z, y, x = (_Lines(comm.rank, grid, half, axis) for axis in (2, 1, 0))
+        kept[grid, shape] = [(y, y.route(comm, z.indices)), (x, x.route(comm, y.indices))]
+    return kept[grid, shape]
 
 
 def _as_rows(spectrum: np.ndarray) -> np.ndarray:

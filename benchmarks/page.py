@@ -112,6 +112,8 @@ def plot_sizes(comparisons: list[Comparison]) -> None:
             axes.plot(*zip(*points, strict=True), "s", color=f"C{number}", label=peer)
         axes.plot([c.size for c in group], [c.ours.median for c in group], "oC0", label="pyscf_ext")
         axes.set(xscale="log", yscale="log", xlabel="Atoms", title=title)
+        axes.set_xticks([20, 50, 100, 200, 500, 1000], [20, 50, 100, 200, 500, 1000])
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
         axes.legend(fontsize="small")
     panels[0].set_ylabel("Seconds")
     plt.savefig(DOCS / "img/time_against_size.png", dpi=100)

@@ -11,9 +11,9 @@ from pyscf_ext.geometry import Geometry
     ("name", "nao", "charge", "exchange", "expected"),
     [
         ("water_droplet64", 320, 0, False, "dense"),
-        ("water_droplet64", 600, 0, False, "local"),
+        ("water_droplet64", 900, 0, False, "local"),
         ("water_droplet64", 600, 1, False, "dense"),
-        ("water_droplet64", 1500, 1, False, "sp2"),
+        ("water_droplet64", 2500, 1, False, "sp2"),
         ("water_droplet64", 900, 0, True, "local"),
         ("ala10", 500, 0, False, "dense"),
         ("ala10", 4000, 0, False, "local"),
@@ -25,7 +25,11 @@ from pyscf_ext.geometry import Geometry
         ("coronene", 9000, 1, False, "sp2"),
     ],
 )
-def test_the_choice_follows_size_bonding_spin_and_method(name, nao, charge, exchange, expected):
+@pytest.mark.parametrize("isa", ["avx2", "avx512"])
+def test_the_choice_follows_size_bonding_spin_and_method(
+    name, nao, charge, exchange, expected, isa, monkeypatch
+):
+    monkeypatch.setattr("pyscf_ext.density._auto.instruction_set", lambda: isa)
     geometry = Geometry.of(molecule(name, charge=charge, spin=charge))
     assert density.fastest_solver(density.Workload(geometry, nao, 1 + charge, exchange)) == expected
 

@@ -16,7 +16,7 @@ from pyscf_ext.fci.space._space import Rows, Space, share_of
 
 MOST_STEPS = 32  # the pool holds about four steps' rows
 STEP_SIZE = 1 << 14  # of a rank's determinants; smaller steps would be all latency
-BATCHES_PER_THREAD = 4
+BATCHES_PER_THREAD = 3  # in a step; with more, a small space has few steps and a large pool
 
 
 def _steps(piece: Space, most: int) -> int:

@@ -66,7 +66,8 @@ class Gradients(GradientsBase):
         if atmlst is not None:
             self.atmlst = atmlst
         self.de = gradient if self.atmlst is None else gradient[self.atmlst]
-        self._finalize()
+        if self.base.gather or self.base.comm is None:  # the table names the atoms of the Mole
+            self._finalize()
         return self.de
 
     def get_stress(self) -> np.ndarray:

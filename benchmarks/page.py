@@ -34,7 +34,7 @@ Each figure comes from the command above it, with equal threads and accuracy for
 program. Nothing else ran, unless a section says so. A time is the median of alternating runs,
 followed by their range; a single run says so. `make bench` measures everything again and rewrites
 this page. It finds the other programs on the `PATH`, and skips by name the missing ones.
-The machines are virtual: their two processors may share a core, and their speed wanders by a third."""
+The machines are virtual: their two processors may share a core, and speed wanders by a third."""
 
 
 @dataclass
